@@ -1,0 +1,111 @@
+"""The interface between a method and the search that drives it."""
+
+import math
+import sys
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+Points: TypeAlias = Sequence[Vector] | Matrix
+
+
+class Value(NamedTuple):
+    """What a point is worth. Lower is better, and any feasible point beats any infeasible one."""
+
+    violation: float
+    f: float
+
+    @property
+    def usable(self) -> bool:
+        """Whether the point is feasible and `f` is a finite number."""
+        return self.violation == 0 and math.isfinite(self.f)
+
+
+BARRIER = Value(sys.float_info.max, math.inf)
+"""A point outside the bounds, or one where the objective is infinite."""
+FAILED = Value(math.inf, math.inf)
+"""A run that raised, timed out or gave NaN: the worst value of all."""
+
+
+class Stop(NamedTuple):
+    """Why a search ended."""
+
+    reason: str
+    converged: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class Space:
+    """The problem as a method sees it: always a minimization, over the free variables only.
+
+    A log-scaled variable appears as its logarithm. An integer one appears as a real number, which
+    the search rounds.
+    """
+
+    start: Vector
+    lower: Vector
+    upper: Vector
+    step: Vector
+    """The first step that the user asked for along each variable, or NaN."""
+    integer: NDArray[np.bool_]
+    seed: int
+    constrained: bool
+    """Whether the job has cheap constraints."""
+    violation: Callable[[Vector], float]
+    """How far a point is from meeting the bounds and the cheap constraints. It costs no run."""
+    from_user: Callable[[Vector], Vector]
+    """These coordinates for a point given in the user's variables."""
+
+    def feasible(self, x: Vector) -> bool:
+        return self.violation(x) == 0
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a method stands after an iteration. A method that needs more adds fields.
+
+    Fields hold plain data, so that a checkpoint can store them: numbers, text, None, arrays,
+    values, stops, other states, and lists, tuples and text-keyed dicts of these.
+    """
+
+    space: Space
+    vertices: Matrix
+    """The points that the method holds, best first. Never changed in place."""
+    values: Sequence[Value]
+    step: str
+    """The name of the move that led here, such as `reflect`."""
+    restarts: int = field(default=0, kw_only=True)
+
+    kinds: ClassVar[dict[str, type["State"]]] = {}
+    """Every state class by name. A checkpoint can name these and no other class."""
+
+    def __init_subclass__(cls) -> None:
+        State.kinds[cls.__name__] = cls
+
+
+State.kinds["State"] = State
+
+S = TypeVar("S", bound=State)
+T = TypeVar("T")
+Step: TypeAlias = Generator[Points, Sequence[Value], T]
+"""Yields batches of points, is sent their values, and returns a result."""
+
+
+class Method(Protocol[S]):
+    """An algorithm. It is pure: the same state and values always lead to the same points.
+
+    A method may have an integer attribute `version`, to be raised when the fields of its state
+    change. A job whose checkpoint has another version starts the method anew from its best point.
+    """
+
+    def start(self, space: Space) -> Step[S]: ...
+
+    def iterate(self, state: S) -> Step[S]: ...
+
+    def check(self, state: S) -> Stop | None: ...

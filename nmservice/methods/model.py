@@ -1,0 +1,56 @@
+"""The base of every model of user input: strict, frozen, and clear about unknown keys."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Annotated, Any, NoReturn
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+
+def refuse(message: str, *field: str | int) -> NoReturn:
+    """Fail validation at `field`, a path below the value that is being validated."""
+    error = PydanticCustomError("value_error", "{message}", {"message": message})
+    raise ValidationError.from_exception_data("job", [{"type": error, "loc": field, "input": None}])
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is not one of `known`, with the nearest one suggested."""
+    text, names = str(name)[:80], sorted(known)
+    nearest = difflib.get_close_matches(text, names, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"expected one of {', '.join(names)}"
+    return f"unknown {what} {text!r}; {hint}"
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_whole)]
+"""A whole number, which may be written as `1e4`."""
+Count = Annotated[int, Field(ge=1, le=2**53), BeforeValidator(_whole)]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        data = cls.expand(data)
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                refuse(unknown("key", key, cls.model_fields), ascii(key).strip("'")[:80])
+        return data
+
+    @classmethod
+    def expand(cls, data: Any) -> Any:
+        """Rewrite short forms as the full form, before any other validation."""
+        return data

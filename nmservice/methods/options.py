@@ -1,0 +1,49 @@
+"""The `method` and `stop` parts of a job."""
+
+from typing import Any, Self
+
+from pydantic import Field
+
+from nmservice.methods.base import Method, Space
+from nmservice.methods.model import Count, Model
+
+EVALUATIONS_PER_VARIABLE = 1000
+
+
+class StopOptions(Model):
+    """When a search ends."""
+
+    max_evaluations: Count | None = Field(None, description="Never exceeded.")
+    max_iterations: Count | None = Field(None, description="The first simplex is iteration 1.")
+    max_seconds: float | None = Field(None, gt=0, description="Of running time.")
+    target: float | None = Field(None, description="Stop at a value this good.")
+    x_tolerance: float | None = Field(None, ge=0)
+    f_tolerance: float | None = Field(None, ge=0)
+
+
+class MethodOptions(Model):
+    """A method's settings. Each method extends this with its own."""
+
+    name: str
+
+    @property
+    def faithful(self) -> bool:
+        """Whether this copies another implementation, and so goes without our safeguards.
+
+        Fixed variables stay in the simplex, a start outside the bounds is clipped, limits are
+        tested before the method's own rules, and nothing watches for cycles or divergence.
+        """
+        return False
+
+    def complete(self, space: Space) -> Self:
+        """Check these options against the problem, and fill in the defaults that depend on it."""
+        return self
+
+    def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:
+        """Fill in what the user left out of `stop`. Completing it twice changes nothing."""
+        budget = stop.max_evaluations or EVALUATIONS_PER_VARIABLE * len(space.start) * starts
+        return stop.model_copy(update={"max_evaluations": budget})
+
+    def build(self, stop: StopOptions) -> Method[Any]:
+        """The method, with its stop rules and restarts. The search applies the limits."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""One search as a state machine, with no clock, thread or socket."""

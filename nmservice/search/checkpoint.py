@@ -1,0 +1,64 @@
+"""Turns a method's state into strict JSON and back, with every float exact. Nothing is pickled."""
+
+import base64
+import math
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from nmservice.methods.base import Space, State, Stop, Value
+
+TUPLES: dict[str, Any] = {"Value": Value._make, "Stop": Stop._make, "tuple": tuple}
+SPACE_DATA = ("start", "lower", "upper", "step", "integer", "seed")
+
+
+def encode(item: Any) -> Any:
+    """`item` as JSON data. What JSON lacks becomes a dict whose `is` names its kind."""
+    match item:
+        case np.ndarray() if item.dtype.kind in "biuf":
+            data = base64.b64encode(item.tobytes()).decode()
+            return {"is": "array", "type": item.dtype.str, "shape": list(item.shape), "of": data}
+        case np.generic():
+            return encode(item.item())
+        case float() if not math.isfinite(item):
+            return {"is": "float", "of": str(item)}
+        case None | int() | float() | str():
+            return item
+        case list():
+            return [encode(part) for part in item]
+        case tuple() if type(item).__name__ in TUPLES:
+            return {"is": type(item).__name__, "of": [encode(part) for part in item]}
+    kind, parts = _named_parts(item)
+    return {**kind, "of": {name: encode(part) for name, part in parts.items()}}
+
+
+def _named_parts(item: Any) -> tuple[dict[str, str], dict[str, Any]]:
+    match item:
+        case dict() if all(isinstance(name, str) for name in item):
+            return {"is": "dict"}, item
+        case Space():
+            return {"is": "space"}, {name: getattr(item, name) for name in SPACE_DATA}
+        case State():
+            parts = {field.name: getattr(item, field.name) for field in fields(item)}
+            return {"is": "state", "type": type(item).__name__}, parts
+    raise TypeError(f"a method's state must be plain data, but it holds a {type(item).__name__}")
+
+
+def decode(data: Any, space: Space) -> Any:
+    """The inverse of `encode`. `space` supplies the functions that a stored space lacks."""
+    if isinstance(data, list):
+        return [decode(part, space) for part in data]
+    if not isinstance(data, dict):
+        return data
+    kind, content = data["is"], data["of"]
+    if kind == "array":
+        return np.frombuffer(base64.b64decode(content), data["type"]).reshape(data["shape"]).copy()
+    if kind == "float":
+        return float(content)
+    if kind in TUPLES:
+        return TUPLES[kind](decode(content, space))
+    parts = {name: decode(part, space) for name, part in content.items()}
+    if kind == "dict":
+        return parts
+    return replace(space, **parts) if kind == "space" else State.kinds[data["type"]](**parts)

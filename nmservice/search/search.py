@@ -1,0 +1,102 @@
+"""A search: its tracks, one for each start, and the values that they share."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, zip_longest
+from typing import Any
+
+from nmservice.methods.base import Method, Stop, Value
+from nmservice.methods.options import StopOptions
+from nmservice.search.problem import Key, Problem
+from nmservice.search.track import Best, Limits, Track, Trail, ValueOf, Watch
+
+ITERATIONS_AT_ONCE = 500
+"""A long replay hands control back this often, so that other jobs go on meanwhile."""
+
+
+class Search:
+    """Says which points it needs, and takes their values in any order.
+
+    `known` answers for resumed, repeated and guessed points alike. Only the method's requests move
+    the search, so what else is in `known`, and when it came, cannot change the result.
+    """
+
+    def __init__(
+        self,
+        method: Method[Any],
+        problem: Problem,
+        stop: StopOptions,
+        *,
+        starts: int = 1,
+        seed: int = 0,
+        faithful: bool = False,
+        watch: Watch | None = None,
+    ) -> None:
+        self.problem, self.seed = problem, seed
+        self.known: dict[Key, Value] = {}
+        self.behind = True
+        """Whether `advance` could go further with no new value."""
+        self._watch = watch
+        limits = Limits(math.inf, stop.max_iterations or math.inf, stop.target, faithful)
+        self.tracks = []
+        for index, space in enumerate(problem.spaces(starts, seed)):
+            if stop.max_evaluations is not None:
+                share = len(range(index, stop.max_evaluations, starts))
+                limits = limits._replace(evaluations=share)
+            self.tracks.append(Track(index, method, problem, space, limits))
+
+    def advance(self, value_of: ValueOf | None = None) -> Trail:
+        """Drive each track as far as the values reach: those in `known`, or `value_of`'s."""
+        trail, running = Trail(), [track for track in self.tracks if track.stop is None]
+        most = ITERATIONS_AT_ONCE // max(len(running), 1) + 1
+        self.behind = False
+        for track in running:
+            self.behind |= track.advance(value_of or self.known.get, trail, most, self._watch)
+        return trail
+
+    def needed(self) -> Iterator[Key]:
+        """The points to run now, taken from the tracks in turn. A point may come twice."""
+        queues = [track.needed(self.known) for track in self.tracks if track.stop is None]
+        return filter(None, chain.from_iterable(zip_longest(*queues)))
+
+    def end(self, stop: Stop) -> None:
+        """End every track that is still going, for a reason from outside such as the time."""
+        for track in self.tracks:
+            if track.stop is None:
+                track.end(stop)
+
+    @property
+    def leader(self) -> Track:
+        """The track with the best point, or else the first that did not fail."""
+        return min(self.tracks, key=_rank)
+
+    @property
+    def best(self) -> Best | None:
+        return self.leader.best
+
+    @property
+    def stop(self) -> Stop | None:
+        """Why the leading track ended, once all have."""
+        return self.leader.stop if all(track.stop for track in self.tracks) else None
+
+    @property
+    def progress(self) -> dict[str, int]:
+        tracks = self.tracks
+        return {
+            "iterations": sum(track.iterations for track in tracks),
+            "evaluations": sum(track.evaluations for track in tracks),
+            "failed": sum(track.failed for track in tracks),
+            "restarts": sum(track.state.restarts for track in tracks if track.state),
+        }
+
+    def checkpoint(self) -> list[dict[str, Any]]:
+        return [track.checkpoint() for track in self.tracks]
+
+    def restore(self, checkpoint: list[dict[str, Any]]) -> None:
+        for track, saved in zip(self.tracks, checkpoint, strict=True):
+            track.restore(saved)
+
+
+def _rank(track: Track) -> tuple[float, bool]:
+    failed = track.stop is not None and track.stop.reason == "error"
+    return (track.best.value.f if track.best else math.inf), failed

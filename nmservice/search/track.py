@@ -1,0 +1,231 @@
+"""One method driven from one start, within its limits."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from nmservice.methods.base import FAILED, Method, Points, Space, State, Step, Stop, Value
+from nmservice.search.checkpoint import decode, encode
+from nmservice.search.problem import Key, Problem, point
+
+CYCLE_SPAN = 16
+"""A search is in a cycle when this many iterations only repeat the span before them."""
+DIVERGED = 1e50
+"""How many times the start's size a best point may reach along a variable with no bound."""
+
+ValueOf: TypeAlias = Callable[[Key], Value | None]
+
+
+class Limits(NamedTuple):
+    evaluations: float = math.inf
+    iterations: float = math.inf
+    target: float | None = None
+    """In the user's terms."""
+    faithful: bool = False
+    """See `MethodOptions.faithful`."""
+
+
+class Best(NamedTuple):
+    value: Value
+    key: Key
+
+
+class Iteration(NamedTuple):
+    start: int
+    number: int
+    evaluations: int
+    state: State
+
+
+Watch: TypeAlias = Callable[[Iteration], Stop | None]
+
+
+@dataclass
+class Trail:
+    """What a search did in one advance."""
+
+    iterations: list[Iteration] = field(default_factory=list)
+    used: list[Key] = field(default_factory=list)
+
+
+class Track:
+    """Feeds a method the values it asks for, in the order it asks, and says when it has ended."""
+
+    def __init__(
+        self, index: int, method: Method[Any], problem: Problem, space: Space, limits: Limits
+    ) -> None:
+        self.index, self.method, self.problem = index, method, problem
+        self.space, self.limits = space, limits
+        self.state: State | None = None
+        """The state after the last whole iteration."""
+        self.stop: Stop | None = None
+        self.best: Best | None = None
+        self.iterations = self.evaluations = self.failed = 0
+        self._ran = 0  # evaluations that needed a run
+        self._target = None if limits.target is None else problem.sign * limits.target
+        self._earlier: set[int] = set()  # hashes of the points of the last whole span
+        self._recent: set[int] = set()
+        self._cycling = False
+        self._begin_iteration()
+
+    def step(self) -> Step[State]:
+        """A fresh run of the iteration that is under way."""
+        if self.state is None:
+            return self.method.start(self.space)
+        return self.method.iterate(self.state)
+
+    def _begin_iteration(self) -> None:
+        self._step: Step[State] | None = None
+        self._batch: list[Key | Value] = []
+        self._values: list[Value] = []
+        self._asked: list[int] = []
+        self.counts = self.evaluations, self.failed, self._ran, self.best
+        """As they stood when the iteration began."""
+
+    def needed(self, known: Mapping[Key, Value]) -> Iterator[Key]:
+        """The points that the method is waiting for, as far as the budget reaches."""
+        if self.stop is None:
+            done = len(self._values)
+            end = min(len(self._batch), done + self.limits.evaluations - self.evaluations)
+            for item in self._batch[done : int(end)]:
+                if isinstance(item, bytes) and item not in known:
+                    yield item
+
+    def advance(self, value_of: ValueOf, trail: Trail, most: int, watch: Watch | None) -> bool:
+        """Go on while values are at hand. True if it stopped only after `most` iterations."""
+        last = self.iterations + most
+        while self.stop is None and self._answer(value_of, trail):
+            if self.iterations >= last:
+                return True
+            try:
+                if self._step is None:
+                    self._step = self.step()
+                    self._ask(next(self._step))
+                else:
+                    self._ask(self._step.send(self._values))
+            except StopIteration as end:
+                self._end_iteration(end.value, trail, watch)
+        return False
+
+    def _ask(self, points: Points) -> None:
+        self._batch, self._values = [self.problem.locate(z) for z in points], []
+        if not self.limits.faithful:
+            self._asked += [zlib.crc32(np.asarray(z).tobytes()) for z in points]
+
+    def _answer(self, value_of: ValueOf, trail: Trail) -> bool:
+        """Count the batch's values in order. True once all are in and the search goes on."""
+        while len(self._values) < len(self._batch):
+            if self.evaluations >= self.limits.evaluations:
+                self.end(self._out_of_evaluations())
+                return False
+            item = self._batch[len(self._values)]
+            value = value_of(item) if isinstance(item, bytes) else item
+            if value is None:
+                return False
+            self._values.append(value)
+            self.evaluations += 1
+            if isinstance(item, bytes):
+                trail.used.append(item)
+                self._count_run(item, value)
+                if self.stop is not None:
+                    return False
+        # A first simplex, its reflection and its contraction have all failed.
+        if self.failed == self._ran >= len(self.space.start) + 3:
+            self.end(Stop("error", False, ""))
+        return self.stop is None
+
+    def _count_run(self, key: Key, value: Value) -> None:
+        self._ran += 1
+        if value.violation:
+            self.failed += value == FAILED
+        elif value.f == -math.inf:
+            if not self.limits.faithful:
+                self.end(Stop("diverged", False, "The objective is unbounded: it gave infinity."))
+        elif self.best is None or value.f < self.best.value.f:
+            self.best = Best(value, key)
+            if self._target is not None and value.f <= self._target:
+                self.end(Stop("target", False, f"The target of {self.limits.target:g} was met."))
+
+    def _end_iteration(self, state: State, trail: Trail, watch: Watch | None) -> None:
+        self.state = state
+        self.iterations += 1
+        self._recent.update(self._asked)
+        if self.iterations % CYCLE_SPAN == 0:
+            self._cycling = self._recent <= self._earlier
+            self._earlier, self._recent = self._recent, set()
+        self._begin_iteration()
+        iteration = Iteration(self.index, self.iterations, self.evaluations, state)
+        trail.iterations.append(iteration)
+        if stop := (watch and watch(iteration)) or self._check(state):
+            self.end(stop)
+
+    def _check(self, state: State) -> Stop | None:
+        if self.limits.faithful:
+            return self._limit() or self.method.check(state)
+        return self._runaway(state) or self.method.check(state) or self._cycle() or self._limit()
+
+    def _limit(self) -> Stop | None:
+        if self.evaluations >= self.limits.evaluations:
+            return self._out_of_evaluations()
+        if self.iterations >= self.limits.iterations:
+            message = f"The limit of {self.iterations} iterations was reached."
+            return Stop("max_iterations", False, message)
+        return None
+
+    def _out_of_evaluations(self) -> Stop:
+        message = f"The budget of {self.evaluations} evaluations is spent."
+        return Stop("max_evaluations", False, message)
+
+    def _cycle(self) -> Stop | None:
+        if self._cycling:
+            return Stop("exhausted", False, "The method has no new point to try.")
+        return None
+
+    def _runaway(self, state: State) -> Stop | None:
+        best, space = state.vertices[0], self.space
+        if max(map(abs, best.tolist())) < DIVERGED:
+            return None
+        unbounded = np.isinf(np.where(best > 0, space.upper, space.lower))
+        size = np.fmax(np.maximum(np.abs(space.start), 1), space.step)
+        if (unbounded & (np.abs(best) / DIVERGED > size)).any():
+            return Stop("diverged", False, "The best point runs off to infinity.")
+        return None
+
+    def end(self, stop: Stop) -> None:
+        """End the search, and say so if it has nothing to show."""
+        if self.best is None and self.failed and self.failed == self._ran:
+            stop = Stop("error", False, f"Each of the first {self.failed} evaluations failed.")
+        elif self.best is None and self.evaluations and stop.reason != "diverged":
+            reason = stop.reason if not stop.converged else "exhausted"
+            detail = "" if stop.converged else f" {stop.message}"
+            stop = Stop(reason, False, f"No feasible point with a finite value was found.{detail}")
+        self.stop = stop
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The track as it stood after its last whole iteration, as JSON data."""
+        evaluations, failed, ran, best = self.counts
+        return {
+            "version": getattr(self.method, "version", 1),
+            "state": encode(self.state),
+            "counts": [self.iterations, evaluations, failed, ran],
+            "best": best and {"f": best.value.f, "x": point(best.key).tolist()},
+            "cycle": [sorted(self._earlier), sorted(self._recent), self._cycling],
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.iterations, self.evaluations, self.failed, self._ran = saved["counts"]
+        earlier, recent, self._cycling = saved["cycle"]
+        self._earlier, self._recent = set(earlier), set(recent)
+        if best := saved["best"]:
+            self.best = Best(Value(0.0, best["f"]), np.array(best["x"], float).tobytes())
+        if saved["version"] == getattr(self.method, "version", 1):
+            self.state = decode(saved["state"], self.space)
+        elif self.best is not None:
+            self.space = replace(self.space, start=self.problem.from_user(point(self.best.key)))
+        self._begin_iteration()
+        if self.state is not None and (stop := self._check(self.state)):
+            self.end(stop)

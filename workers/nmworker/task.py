@@ -1,0 +1,41 @@
+"""What a worker is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+
+class File(NamedTuple):
+    content: bytes
+    executable: bool = False
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that the runs of one job share."""
+
+    job: str
+    objective: dict[str, Any]
+    """The job's `objective`, validated and with every default filled in."""
+    names: tuple[str, ...]
+    integer: tuple[bool, ...]
+    files: dict[str, File] = field(default_factory=dict)
+    timeout: float | None = None
+    cpus: float = 1
+    maximize: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The end of one run. With status `ok`, `f` is a number or an infinity, and never NaN."""
+
+    status: Literal["ok", "failed", "timeout"]
+    f: float | None = None
+    constraints: tuple[float, ...] = ()
+    """Met when at least zero."""
+    outputs: dict[str, Any] = field(default_factory=dict)
+    """Strict JSON."""
+    error: str | None = None
+    """The cause on the first line, then the evidence: a traceback, the tail of the output."""
+    seconds: float = 0.0
+    folder: bytes | None = None
+    """The run's folder as a zip archive, if the job keeps its best run and this may be it."""
