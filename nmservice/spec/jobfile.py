@@ -1,0 +1,144 @@
+"""Turns a job file, and the files that it names, into the body of a request."""
+
+import base64
+import codecs
+import os
+import posixpath
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nmservice.spec.document import Document, JobFileError, Location
+
+__all__ = ["JobFileError", "inline_files", "line_of", "load", "parse"]
+
+MAX_BYTES = 64 * 2**20
+_LITTER = re.compile(r"__pycache__|\.git|\.hg|\.svn|\.venv|\.DS_Store|\.ipynb_checkpoints")
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def load(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The request's body for a job file in YAML or JSON."""
+    try:
+        document = Document(_decode(_read(Path(path))))
+        try:
+            return inline_files(document.body, Path(path).parent)
+        except JobFileError as error:
+            raise JobFileError(error.cause, document.line(error.location)) from None
+    except JobFileError as error:
+        raise JobFileError(error.cause, error.line, file=os.fspath(path)) from None
+
+
+def parse(content: str | bytes) -> dict[str, Any]:
+    """A job file's data as it stands. No other file is read."""
+    return Document(_decode(content)).body
+
+
+def line_of(source: os.PathLike[str] | str | bytes, location: Sequence[str | int]) -> int | None:
+    """The line of a place such as ("variables", 1, "lower"), or of the nearest one around it.
+
+    `source` is a job file's Path, or its content. A leading "body", as in the API's errors, is
+    passed over.
+    """
+    place = tuple(location[1:] if location and location[0] == "body" else location)
+    try:
+        content = source if isinstance(source, str | bytes) else _read(Path(source))
+        return Document(_decode(content)).line(place)
+    except JobFileError:
+        return None
+
+
+def inline_files(body: Mapping[str, Any], folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """A copy of `body` in which `files` has the contents of the paths that it listed.
+
+    Paths are relative to `folder`. Templates are sent whether they are listed or not.
+    """
+    listed = body.get("files")
+    if not isinstance(listed, Mapping | list | tuple | str | None):
+        raise JobFileError("files: expected a list of paths", location=("files",))
+    files = dict(listed) if isinstance(listed, Mapping) else {}
+    wanted = [] if isinstance(listed, Mapping) else _entries(listed, ("files",))
+    objective = body.get("objective")
+    if isinstance(objective, Mapping) and isinstance(objective.get("templates"), list):
+        wanted += _entries(objective["templates"], ("objective", "templates"))
+    room = MAX_BYTES
+    for location, entry in wanted:
+        try:
+            for name in _names(Path(folder), entry, files):
+                content = _read(path := Path(folder, name))
+                if (room := room - len(content)) < 0:
+                    raise JobFileError("the files pass 64 MB; install large ones on the workers")
+                files[name] = _encode(content, executable=bool(path.stat().st_mode & 0o100))
+        except JobFileError as error:
+            field = ".".join(map(str, location[:-1]))
+            raise JobFileError(f"{field}: {entry!r}: {error.cause}", location=location) from None
+    return {
+        key: value for key, value in {**body, "files": files}.items() if key != "files" or files
+    }
+
+
+def _entries(paths: Any, location: Location) -> list[tuple[Location, Any]]:
+    items = [paths] if isinstance(paths, str) else paths or []
+    return [((*location, i), item) for i, item in enumerate(items)]
+
+
+def _names(folder: Path, entry: object, have: Mapping[str, Any]) -> Iterator[str]:
+    """The files, not yet in `have`, that an entry stands for: itself, or all within a folder."""
+    if not isinstance(entry, str | os.PathLike) or not str(entry).strip() or "\0" in str(entry):
+        raise JobFileError("expected a path")
+    name = posixpath.normpath(str(entry).replace("\\", "/"))
+    if re.match(r"/|[A-Za-z]:/|\.\.(/|$)", name):
+        raise JobFileError("must lie in or below the job file's folder; copy or link it there")
+    if name in have:
+        return
+    if not os.path.isdir(folder / name):
+        yield name
+        return
+    for parent, children, names in os.walk(folder / name, followlinks=True):
+        if any(os.path.samefile(parent, up) for up in Path(parent).parents if up != Path()):
+            raise JobFileError(f"{parent} is a link to a folder that contains it")
+        children[:] = sorted(child for child in children if not _LITTER.fullmatch(child))
+        inside = (Path(parent, n) for n in sorted(names) if not _LITTER.fullmatch(n))
+        found = (path.relative_to(folder).as_posix() for path in inside)
+        yield from (each for each in found if each not in have)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise JobFileError(f"cannot read {path}: {cause}") from None
+    if len(content) > MAX_BYTES:
+        raise JobFileError(f"{path} is larger than 64 MB")
+    return content
+
+
+def _encode(content: bytes, executable: bool) -> str | dict[str, Any]:
+    try:
+        if not executable and b"\0" not in content:
+            return content.decode()
+    except UnicodeDecodeError:
+        pass
+    return {"base64": base64.b64encode(content).decode(), "executable": executable}
+
+
+def _decode(content: str | bytes) -> str:
+    """Bytes that are not UTF-8 become lone surrogates, which only a comment may hold."""
+    if isinstance(content, str):
+        return content.lstrip("\ufeff")
+    encoding = next((name for mark, name in _ENCODINGS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:  # YAML's rule for UTF-16 with no mark
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding) if encoding else content.decode("utf-8", "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise JobFileError(f"not valid {encoding}: {error.reason}; save it as UTF-8") from None
+    return text.lstrip("\ufeff")

@@ -1,0 +1,155 @@
+"""Calls Python objectives, in the host process.
+
+Many jobs take turns in one interpreter. Libraries stay imported, but what a job ships is in
+`sys.modules` and `sys.path` only during that job's turn.
+"""
+
+import copy
+import functools
+import importlib
+import itertools
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from nmworker.expression import suggest
+from nmworker.folders import fill, remove
+from nmworker.outcomes import RunError, failed, from_exception, from_value
+from nmworker.task import Outcome, Task
+
+
+class _Job:
+    def __init__(self, task: Task, folder: Path) -> None:
+        fill(folder, task.files)
+        self.folder, self._prefix = folder, f"{folder}{os.sep}"
+        stems = (name.removesuffix("/__init__.py").removesuffix(".py") for name in task.files)
+        self._shipped = {stem for stem in stems if stem not in task.files and "/" not in stem}
+        self._path = [str(folder)]
+        self._modules: dict[str, ModuleType] = {}
+        self._hidden: dict[str, ModuleType] = {}
+        self._others: set[str] = set()
+
+    def enter(self) -> None:
+        if clashes := self._shipped & sys.modules.keys():
+            names = [name for name in sys.modules if name.partition(".")[0] in clashes]
+            self._hidden = {name: sys.modules.pop(name) for name in names}
+        self._others = set(sys.modules)
+        self._hidden |= {name: sys.modules[name] for name in self._others & self._modules.keys()}
+        self._others -= self._modules.keys()
+        sys.modules.update(self._modules)
+        sys.path[:0] = self._path
+
+    def leave(self) -> None:
+        new = sys.modules.keys() - self._others
+        own = [name for name in new if name in self._modules or self._owns(name)]
+        self._modules = {name: sys.modules.pop(name) for name in own}
+        sys.modules.update(self._hidden)
+        self._hidden = {}
+        self._path = [entry for entry in sys.path if self._inside(entry)]
+        sys.path[:] = [entry for entry in sys.path if entry not in self._path]
+        for entry in self._path:
+            if not os.path.isabs(entry):  # the same text means another folder to the next job
+                sys.path_importer_cache.pop(entry, None)
+
+    def _owns(self, name: str) -> bool:
+        try:  # not getattr, which would wake a lazy module
+            found = object.__getattribute__(sys.modules[name], "__dict__")
+            places = [found["__file__"]] if found.get("__file__") else found.get("__path__", ())
+            return any(f"{place}{os.sep}".startswith(self._prefix) for place in places)
+        except Exception:  # anything may be put in sys.modules
+            return False
+
+    def _inside(self, entry: str) -> bool:
+        return not os.path.isabs(entry) or f"{entry}{os.sep}".startswith(self._prefix)
+
+
+class Functions:
+    def __init__(self, scratch: Path) -> None:
+        self._folders = (scratch / str(number) for number in itertools.count(1))
+        self._jobs: dict[str, _Job] = {}
+        self._current: _Job | None = None
+        self._function: Callable[..., object]
+        self._versions: dict[str, tuple[int, int]] = {}
+        (scratch / "tmp").mkdir()
+        tempfile.tempdir = os.environ["TMPDIR"] = str(scratch / "tmp")
+
+    def prepare(self, task: Task) -> Outcome | None:
+        target = task.objective["function"]
+        try:
+            if task.job in self._jobs and not self._jobs[task.job].folder.exists():
+                self.forget(task.job)
+            if task.job not in self._jobs:
+                self._jobs[task.job] = _Job(task, next(self._folders))
+            self._switch(job := self._jobs[task.job])
+            os.chdir(job.folder)
+            self._function = self._find(target, job)
+        except RunError as error:
+            return failed(f"cannot load {target}: {error}")
+        except BaseException as error:
+            return self._fault(error, 0.0, f"cannot load {target}: ")
+        return None
+
+    def run(self, task: Task, x: list[float], number: int, best: float | None) -> Outcome:
+        # Copies, so that a function which changes its arguments cannot affect a later run.
+        point, args = np.array(x), copy.deepcopy(task.objective.get("args") or {})
+        began = time.perf_counter()
+        try:
+            value = self._function(point, **args)
+        except BaseException as error:
+            return self._fault(error, time.perf_counter() - began)
+        return from_value(value, time.perf_counter() - began)
+
+    def forget(self, job: str) -> None:
+        if gone := self._jobs.pop(job, None):
+            self._switch(None)
+            sys.path_importer_cache.pop(str(gone.folder), None)
+            remove(gone.folder)
+
+    def _switch(self, job: _Job | None) -> None:
+        if job is not self._current:
+            if self._current:
+                self._current.leave()
+            if job:
+                job.enter()
+            self._current = job
+
+    def _find(self, target: str, job: _Job) -> Callable[..., object]:
+        name, _, attribute = target.partition(":")
+        if name not in sys.modules:
+            importlib.invalidate_caches()  # it may have been installed since the last try
+        module = importlib.import_module(name)
+        file = getattr(module, "__file__", None)
+        if file and not file.startswith(f"{job.folder}{os.sep}") and self._edited(file):
+            del sys.modules[name]
+            module = importlib.import_module(name)
+        try:
+            function: Any = functools.reduce(getattr, attribute.split("."), module)
+        except AttributeError:
+            known = [key for key, value in vars(module).items() if callable(value)]
+            advice = suggest(attribute, known) if known else ""
+            raise RunError(f"the module {name} has no {attribute!r}{advice}") from None
+        if not callable(function):
+            raise RunError(f"{attribute!r} is a {type(function).__name__}, not a function")
+        return function  # type: ignore[no-any-return]
+
+    def _edited(self, file: str) -> bool:
+        """Whether an installed module has changed, as when the user repairs it and resumes."""
+        try:
+            status = os.stat(file)
+        except OSError:
+            return False
+        version = status.st_mtime_ns, status.st_size
+        before, self._versions[file] = self._versions.get(file, version), version
+        return before != version
+
+    def _fault(self, error: BaseException, seconds: float, doing: str = "") -> Outcome:
+        outcome = from_exception(error, seconds, doing)
+        inside = f"{self._current.folder}{os.sep}" if self._current else "\0"
+        return Outcome("failed", error=str(outcome.error).replace(inside, ""), seconds=seconds)

@@ -1,0 +1,185 @@
+"""Reads numbers from what simulators print: exactly, or not at all, and in bounded memory."""
+
+import codecs
+import io
+import math
+import re
+from collections.abc import Iterable
+
+from nmworker.outcomes import RunError
+
+BLOCK = 2**20
+"""Characters that are searched at once, and the length of the longest line that is read."""
+OVERLAP = 2**16
+"""Characters that one match may span."""
+
+_NUMBER = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))(?:[edq]([+-]?\d++))?", re.I | re.A)
+# Fortran drops the letter from an exponent of three digits, and only then.
+_FORTRAN = re.compile(r"([+-]?(?:\d\.\d*+|\.\d++))([+-][1-9]\d\d)", re.A)
+_INFINITY = re.compile(r"[+-]?(?:inf|infinity|1\.#inf0*)", re.I | re.A)
+_COMMA = re.compile(r"[+-]?[\d.]*+,\d[\d.,]*+(?:[ed][+-]?\d+)?", re.I | re.A)
+_GOES_ON = re.compile(r"\d|\.[\d#]|\.?[edq][+-]?\d|[+-]\d{3}(?![\d.])", re.I | re.A)
+_BEGAN_BEFORE = re.compile(r"(?:\d|(?<!\.)\.|(?<![a-z])[-\u2212]|[\d.][edq][+-]?)\Z", re.I | re.A)
+
+codecs.register_error(
+    "nmworker.latin-1",
+    lambda error: (error.object[error.start : error.end].decode("latin-1"), error.end),  # type: ignore[attr-defined]
+)
+
+
+def quote(text: str) -> str:
+    return repr(text) if len(text) <= 120 else f"{text[:60]!r}...{text[-50:]!r}"
+
+
+def read_number(text: str) -> float:
+    """The one number that is all of `text`. Raises RunError for anything else, NaN too."""
+    word = text.strip()
+    if match := _NUMBER.fullmatch(word) or _FORTRAN.fullmatch(word):
+        value = float(f"{match[1]}e{match[2] or 0}")
+        if math.isinf(value):
+            raise RunError(f"{quote(word)} is too large for a double")
+        return value
+    if _INFINITY.fullmatch(word):
+        return -math.inf if word.startswith("-") else math.inf
+    if _COMMA.fullmatch(word):
+        raise RunError(
+            f"{quote(word)} has a decimal comma, or commas between digits;"
+            " have the program print a decimal point (LC_ALL=C often does it)"
+        )
+    hint = " (Fortran prints stars when a value does not fit its field)" * word.startswith("**")
+    raise RunError(f"{quote(word)} is not a number{hint}")
+
+
+def count_fault(found: int, expected: int, text: str) -> RunError:
+    return RunError(
+        f"expected {expected} value{'s' * (expected > 1)}, found {found}: {quote(text)}"
+    )
+
+
+def read_match(match: re.Match[str]) -> float:
+    """The number that a pattern picked out, unless it is only a piece of the number printed."""
+    text = match.string
+    start, end = match.span(match.re.groups and 1)
+    if start < 0:
+        raise RunError(f"the pattern's group took no part in the match {quote(match[0])}")
+    word = text[start:end].strip()
+    value = read_number(word)
+    start = text.index(word, start)
+    end = start + len(word)
+    before, after = text[max(0, start - 30) : start], text[end : end + 30]
+    if "," not in match.re.pattern:  # else the user means commas to separate values
+        around = re.split(r"[^\d,.]", before)[-1] + word + re.split(r"[^\d,.]", after)[0]
+        if _COMMA.fullmatch(around.strip(",.")) and around.strip(",.").count(".") < 2:
+            read_number(around.strip(",."))
+    signed = word[0] in "+-"
+    cut_start = re.search(r"[\d.][edqEDQ]\Z", before) if signed else _BEGAN_BEFORE.search(before)
+    cut_exponent = signed and re.search(r"\.\d*\Z", before) and word[1:].isdigit()
+    if cut_start or cut_exponent or _GOES_ON.match(after):
+        whole = re.split(r"\s", before)[-1] + word + re.split(r"\s", after)[0]
+        raise RunError(f"the pattern takes only {quote(word)} from {quote(whole)}; try (\\S+)")
+    return value
+
+
+def decoder(start: bytes) -> codecs.IncrementalDecoder:
+    """UTF-16 if the text is so marked, and otherwise UTF-8 with Latin-1 for what is not that."""
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return codecs.getincrementaldecoder("utf-16")("replace")
+    return codecs.getincrementaldecoder("utf-8-sig")("nmworker.latin-1")
+
+
+def decode(content: bytes) -> str:
+    return decoder(content).decode(content, True)
+
+
+class Tail:
+    """The last bytes of a stream."""
+
+    def __init__(self, size: int = 2**14) -> None:
+        self.size, self.content = size, b""
+
+    def add(self, data: bytes) -> None:
+        self.content = (self.content + data[-self.size :])[-self.size :]
+
+    def clear(self) -> None:
+        self.content = b""
+
+    def text(self) -> str:
+        return decode(self.content) if self.content else ""
+
+
+class Scanner:
+    """Follows a stream of any length for the last match of each pattern, and its last line."""
+
+    def __init__(self, patterns: Iterable[str] = ()) -> None:
+        self._patterns = {pattern: re.compile(pattern, re.MULTILINE) for pattern in patterns}
+        self._found: dict[str, float | RunError] = {}
+        self._head = b""
+        self._decoder: io.IncrementalNewlineDecoder | None = None
+        self._text = ""
+        self._offset = 0
+        """How much of the stream came before `_text`."""
+        self._resume = dict.fromkeys(self._patterns, 0)
+        self._line, self._ended_line = "", ""
+
+    def feed(self, data: bytes, final: bool = False) -> None:
+        if self._decoder is None:
+            data = self._head = self._head + data
+            if len(data) < 3 and not final:  # too little to tell the encoding
+                return
+            self._decoder = io.IncrementalNewlineDecoder(decoder(data), translate=True)
+        text = self._decoder.decode(data, final)
+        self._follow_lines(text)
+        if self._patterns:
+            self._text += text
+            if final or len(self._text) >= BLOCK:
+                self._search(final)
+
+    def number(self, pattern: str) -> float:
+        found = self._found.get(pattern)
+        if found is None:
+            last = self._line.strip() or self._ended_line.strip()
+            seen = f"the last line is {quote(last)}" if last else "it is empty"
+            raise RunError(f"nothing matches the pattern '{pattern}'; {seen}")
+        if isinstance(found, RunError):
+            raise found
+        return found
+
+    def last_line(self) -> str:
+        """The last line that is not blank."""
+        line = self._line if self._line.strip() else self._ended_line
+        if len(line) > BLOCK:
+            raise RunError(f"the last line is longer than {BLOCK:,} characters")
+        if not line:
+            raise RunError("it is empty")
+        return line.strip()
+
+    def _follow_lines(self, text: str) -> None:
+        ended, newline, line = (self._line + text).rpartition("\n")
+        if newline and ended.strip():
+            start = ended.rfind("\n", 0, len(ended.rstrip())) + 1
+            self._ended_line = ended[start:].partition("\n")[0]
+        # A line that is cut stays too long, and keeps a mark if it was not blank.
+        self._line = line if len(line) <= 2 * BLOCK else line.strip()[:1] + line[-BLOCK - 1 :]
+
+    def _search(self, final: bool) -> None:
+        """Take the matches that more text cannot change, and keep the rest for next time."""
+        settled = len(self._text) + 1 if final else len(self._text) - OVERLAP
+        for text, pattern in self._patterns.items():
+            last = None
+            for match in pattern.finditer(self._text, self._resume[text] - self._offset):
+                if match.start() >= settled:
+                    break
+                last = match
+            self._resume[text] = self._offset + max(settled, last.end() if last else 0)
+            if last:
+                self._found[text] = self._read(last, final)
+        keep = max(0, settled - OVERLAP)
+        self._text, self._offset = self._text[keep:], self._offset + keep
+
+    def _read(self, match: re.Match[str], final: bool) -> float | RunError:
+        if match.end() == len(self._text) and not final:
+            return RunError(f"the match is longer than {OVERLAP:,} characters")
+        try:
+            return read_match(match)
+        except RunError as error:
+            return RunError(str(error))  # without the traceback, which holds the text

@@ -1,0 +1,173 @@
+"""Starts, waits for and stops runs. A fault of the user's is an outcome, never an exception."""
+
+import atexit
+import functools
+import math
+import os
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from nmworker.expression import ExpressionError, parse
+from nmworker.host import Host, settings
+from nmworker.outcomes import failed, from_exception, from_value, measured, with_output
+from nmworker.processes import describe_exit
+from nmworker.task import Outcome, Task
+
+__all__ = ["Run", "close", "evaluate", "from_exception", "from_value", "start", "warm"]
+
+LOAD_SECONDS = 30.0
+"""Starting Python and importing a job's module are not part of an evaluation. They have a
+time-out of their own: this, or the job's if that is longer."""
+
+_parse = functools.lru_cache(maxsize=64)(parse)
+_idle: dict[str, Host] = {}
+_lock = threading.Lock()
+
+
+class Run:
+    """One evaluation, for use by one thread. After its end, `stdout` and `stderr` hold the last
+    of what it printed."""
+
+    def __init__(self, source: Host | Outcome, timeout: float | None = None) -> None:
+        self._host = source if isinstance(source, Host) else None
+        self._outcome = source if isinstance(source, Outcome) else None
+        self._timeout = math.inf if timeout is None else timeout
+        self._loading, self._since = True, time.monotonic()
+        self.stdout = self.stderr = ""
+
+    def wait(self, seconds: float) -> Outcome | None:
+        """The outcome as soon as there is one, or None if the run is still going by then."""
+        end = time.monotonic() + seconds
+        while host := self._host:
+            limit = max(self._timeout, LOAD_SECONDS) if self._loading else self._timeout
+            try:
+                message = host.receive(min(end, self._since + limit) - time.monotonic())
+            except EOFError:
+                self._crashed(host)
+                break
+            if isinstance(message, Outcome):
+                late = not self._loading and message.seconds > limit
+                self._end(host, self._timed_out(limit) if late else message)
+                _put_back(host)
+            elif message is not None:
+                self._loading, self._since = False, message
+            elif time.monotonic() >= self._since + limit:
+                self._abort(host, self._timed_out(limit))
+            elif time.monotonic() >= end:
+                break
+        return self._outcome
+
+    def stop(self) -> None:
+        """End the run and all that it started, and remove its folder, unless it has ended."""
+        if self._host:
+            self._abort(self._host, failed("the run was stopped", seconds=self._seconds()))
+
+    def finish(self) -> Outcome:
+        """Wait for the end. An interrupt stops the run."""
+        try:
+            while (outcome := self.wait(3600)) is None:
+                pass
+            return outcome
+        finally:
+            self.stop()
+
+    def _seconds(self) -> float:
+        return 0.0 if self._loading else time.monotonic() - self._since
+
+    def _timed_out(self, limit: float) -> Outcome:
+        cause = f"timed out after {limit:g} s{' while loading the objective' * self._loading}"
+        return Outcome("timeout", error=cause, seconds=self._seconds())
+
+    def _abort(self, host: Host, outcome: Outcome) -> None:
+        self._host = None
+        host.close()
+        self._end(host, outcome)
+
+    def _crashed(self, host: Host) -> None:
+        self._host, seconds = None, self._seconds()
+        code = host.close(wait=2)
+        how = "was lost" if code is None else describe_exit(code)
+        self._end(host, failed(f"the process that ran the objective {how}", seconds=seconds))
+
+    def _end(self, host: Host, outcome: Outcome) -> None:
+        self._host, self.stdout, self.stderr = None, host.stdout.text(), host.stderr.text()
+        good = outcome.status == "ok"
+        self._outcome = outcome if good else with_output(outcome, self.stdout, self.stderr)
+
+
+def start(task: Task, x: Sequence[float], number: int = 1, best: float | None = None) -> Run:
+    """Begin to evaluate `x`. `number` is Dakota's `eval_id`; `best` is the job's best `f` so far.
+
+    OSError means that this machine cannot start a process, which is no fault of the point.
+    """
+    kind = task.objective["type"]
+    if kind == "expression":
+        return Run(_calculate(task, x))
+    if kind not in ("python", "command"):
+        return Run(failed(f"a worker cannot run an objective of type {kind!r}"))
+    host = _take(kind, task.cpus)
+    try:
+        host.send(task, x, number, best)
+    except BaseException:
+        host.close()
+        raise
+    return Run(host, task.timeout)
+
+
+def evaluate(task: Task, x: Sequence[float], number: int = 1, best: float | None = None) -> Outcome:
+    return start(task, x, number, best).finish()
+
+
+def warm(kind: str = "python", cpus: float = 1) -> None:
+    """Start, without waiting for it, the process that objectives of this type will run in."""
+    if kind in ("python", "command"):
+        _put_back(_take(kind, cpus))
+
+
+@atexit.register
+def close() -> None:
+    """End the idle processes, and remove their folders. A later run starts new ones."""
+    with _lock:
+        hosts = list(_idle.values())
+        _idle.clear()
+    for host in hosts:
+        host.close()
+
+
+def _calculate(task: Task, x: Sequence[float]) -> Outcome:
+    began = time.perf_counter()
+    try:
+        outcome = measured(_parse(task.objective["expression"], tuple(task.names))(x))
+    except ExpressionError as error:
+        outcome = failed(str(error))
+    return replace(outcome, seconds=time.perf_counter() - began)
+
+
+def _take(kind: str, cpus: float) -> Host:
+    wanted = settings(cpus)
+    with _lock:
+        host = _idle.pop(kind, None)
+    if host and host.settings == wanted and host.usable():
+        return host
+    if host:
+        host.close()
+    return Host(kind, wanted)
+
+
+def _put_back(host: Host) -> None:
+    with _lock:
+        kept = _idle.setdefault(host.kind, host)
+    if kept is not host:
+        host.close()
+
+
+def _disown() -> None:
+    """A forked copy of the worker must neither use its hosts nor keep them alive."""
+    while _idle:
+        _idle.popitem()[1].release()
+    _lock.release()
+
+
+os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_disown)
