@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nmservice.spec.document import Document, JobFileError, Location
+from nmservice.spec.document import Document, JobFileError
+from nmservice.spec.scalars import Location
 
 __all__ = ["JobFileError", "inline_files", "line_of", "load", "parse"]
 

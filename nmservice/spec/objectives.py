@@ -323,7 +323,8 @@ def _objective(value: Any) -> Any:
     if isinstance(value, str):
         value = {"expression": value}
     if isinstance(value, dict) and "type" not in value:
-        value = {"type": kind for key, kind in _TELLING_KEYS.items() if key in value} | value
+        kinds = [kind for key, kind in _TELLING_KEYS.items() if key in value]
+        value = {"type": kinds[0], **value} if kinds else value
     return _one_of("type of objective", "type", _TYPES, value)
 
 

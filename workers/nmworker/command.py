@@ -102,7 +102,7 @@ class _Run:
         self.stdout = Scanner(self._patterns(None))
         self.scanners: dict[str | None, Scanner] = {None: self.stdout}
         self.outputs: dict[str, Any] = {}
-        self.seconds = 0.0
+        self.seconds, self.code = 0.0, 0
 
     def execute(self, number: int) -> None:
         command, inputs = make_call(self.task, self.x, number)

@@ -136,7 +136,7 @@ class Functions:
             advice = suggest(attribute, known) if known else ""
             raise RunError(f"the module {name} has no {attribute!r}{advice}") from None
         if not callable(function):
-            raise RunError(f"{attribute!r} is a {type(function).__name__}, not a function")
+            raise RunError(f"{attribute!r} is not a function but {type(function).__name__!r}")
         return function  # type: ignore[no-any-return]
 
     def _edited(self, file: str) -> bool:
@@ -150,6 +150,7 @@ class Functions:
         return before != version
 
     def _fault(self, error: BaseException, seconds: float, doing: str = "") -> Outcome:
+        """The failure, with shipped files named as the user knows them."""
         outcome = from_exception(error, seconds, doing)
         inside = f"{self._current.folder}{os.sep}" if self._current else "\0"
         return Outcome("failed", error=str(outcome.error).replace(inside, ""), seconds=seconds)

@@ -45,6 +45,7 @@ def _environment() -> dict[str, str]:
         kept["HOME"] = home
     # Last, so that `python` is found even where no environment was activated.
     kept["PATH"] = os.pathsep.join([kept.get("PATH", os.defpath), os.path.dirname(sys.executable)])
+    kept.setdefault("PYTHONUNBUFFERED", "1")  # so that a run which is ended has left its log
     return kept
 
 
@@ -103,6 +104,7 @@ class Host:
             message: float | Outcome = self._channel.recv()
         except OSError as error:
             raise EOFError from error
+        self._ready(0)  # for the last of what was printed before the message
         self._launcher.poll()
         return message
 

@@ -22,7 +22,7 @@ from typing import NamedTuple, Protocol
 
 from nmworker.command import Commands
 from nmworker.folders import remove
-from nmworker.processes import adopt_orphans, end_descendants
+from nmworker.processes import adopt_orphans, end_descendants, end_with_parent
 from nmworker.task import Outcome, Task
 
 
@@ -50,12 +50,17 @@ class Runner(Protocol):
 def main(kind: str, channel: int, lifeline: int) -> None:
     if os.fork():
         os._exit(0)
+    # Whatever the worker ignored or blocked was inherited.
+    for number in (signal.SIGCHLD, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
     adopts = adopt_orphans()
     scratch = Path(tempfile.mkdtemp(prefix="nmworker-")).resolve()
     host = os.fork()
     if host == 0:
         os.close(lifeline)
         os.setsid()
+        end_with_parent()
         os.set_inheritable(channel, False)
         _serve(kind, Connection(channel), scratch)
         os._exit(0)
@@ -113,8 +118,6 @@ def _serve(kind: str, channel: Connection, scratch: Path) -> None:
 
 
 def _runner(kind: str, scratch: Path) -> Runner:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_SETMASK, ())
     if kind == "command":
         return Commands(scratch)
     from nmworker.function import Functions  # loads NumPy, which commands do without

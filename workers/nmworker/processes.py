@@ -11,16 +11,25 @@ GRACE = 0.5
 """Seconds from SIGTERM to SIGKILL, for launchers such as mpirun to pass the signal on."""
 PATIENCE = 5.0
 """Seconds before giving up on a process that even SIGKILL does not end."""
-_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
 def adopt_orphans() -> bool:
     """Become the parent of any descendant whose own parent ends. Only Linux can do this."""
+    return _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+
+
+def end_with_parent() -> None:
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _prctl(option: int, value: int) -> bool:
     if sys.platform != "linux":
         return False
     import ctypes
 
-    return bool(ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0)
+    arguments = map(ctypes.c_ulong, (value, 0, 0, 0))
+    return bool(ctypes.CDLL(None).prctl(option, *arguments) == 0)
 
 
 def end_descendants(session: int, adopts: bool) -> None:

@@ -17,6 +17,7 @@ NOMAD_CONSTRAINTS = ("PB", "CSTR", "EB", "F")
 DAKOTA_PARAMETERS = "params.in"
 DAKOTA_RESULTS = "results.out"
 DAKOTA_INFINITY = 1e30
+_NUMERIC = re.compile(r"[-+*]|[.,]?\d|(?:nan|inf|infinity)$", re.IGNORECASE)
 
 
 class Response(NamedTuple):
@@ -101,17 +102,11 @@ def _standard_values(text: str, labels: list[str]) -> list[float]:
     values: list[float] = []
     given: list[str] = []
     # Some drivers write gradients, in square brackets, though none were asked for.
-    for line in text.partition("[")[0].splitlines():
-        may_be_label = False
-        for word in line.split():
-            numeric = (
-                re.match(r"[-+*]|\.?\d|(nan|inf|infinity)$", word, re.I) and word not in labels
-            )
-            may_be_label = not may_be_label or bool(numeric)
-            if may_be_label:
-                values.append(read_number(word))
-            else:
-                given.append(word)
+    for word in text.partition("[")[0].split():
+        if len(given) < len(values) and (word in labels or not _NUMERIC.match(word)):
+            given += [""] * (len(values) - len(given) - 1) + [word]
+        else:
+            values.append(read_number(word))
     if len(values) != len(labels):
         raise count_fault(len(values), len(labels), text)
     if given != labels and sorted(given) == sorted(labels):

@@ -18,13 +18,18 @@ _NUMBER = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))(?:[edq]([+-]?\d++))?", re.I
 _FORTRAN = re.compile(r"([+-]?(?:\d\.\d*+|\.\d++))([+-][1-9]\d\d)", re.A)
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity|1\.#inf0*)", re.I | re.A)
 _COMMA = re.compile(r"[+-]?[\d.]*+,\d[\d.,]*+(?:[ed][+-]?\d+)?", re.I | re.A)
-_GOES_ON = re.compile(r"\d|\.[\d#]|\.?[edq][+-]?\d|[+-]\d{3}(?![\d.])", re.I | re.A)
-_BEGAN_BEFORE = re.compile(r"(?:\d|(?<!\.)\.|(?<![a-z])[-\u2212]|[\d.][edq][+-]?)\Z", re.I | re.A)
+# What shows, just after or just before a piece of text, that it belongs to a longer number.
+_GOES_ON = re.compile(r"\d|\.\d|\.?#|\.?[edq][+-]?\d|\.?[+-]\d{3}(?![\d.])", re.I | re.A)
+_BEFORE_DIGITS = re.compile(r"(?:[\d#]|(?<!\.)\.|[\d.][edq][+-]?|[\d.]\+)\Z", re.I | re.A)
+_BEFORE_SIGN = re.compile(r"(?:[\d.][edq]|\.\d*)\Z", re.I | re.A)
 
-codecs.register_error(
-    "nmworker.latin-1",
-    lambda error: (error.object[error.start : error.end].decode("latin-1"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("nmworker.latin-1", _as_latin_1)
 
 
 def quote(text: str) -> str:
@@ -58,26 +63,30 @@ def count_fault(found: int, expected: int, text: str) -> RunError:
 
 def read_match(match: re.Match[str]) -> float:
     """The number that a pattern picked out, unless it is only a piece of the number printed."""
-    text = match.string
-    start, end = match.span(match.re.groups and 1)
+    text, pattern = match.string, match.re.pattern
+    start, end = match.span(1 if match.re.groups else 0)
     if start < 0:
         raise RunError(f"the pattern's group took no part in the match {quote(match[0])}")
     word = text[start:end].strip()
     value = read_number(word)
     start = text.index(word, start)
-    end = start + len(word)
-    before, after = text[max(0, start - 30) : start], text[end : end + 30]
-    if "," not in match.re.pattern:  # else the user means commas to separate values
+    before, after = text[max(0, start - 40) : start], text[start + len(word) : end + 40]
+    if not re.search(r",(?!\d*\})", pattern):  # with a comma in it, commas separate values
         around = re.split(r"[^\d,.]", before)[-1] + word + re.split(r"[^\d,.]", after)[0]
-        if _COMMA.fullmatch(around.strip(",.")) and around.strip(",.").count(".") < 2:
-            read_number(around.strip(",."))
-    signed = word[0] in "+-"
-    cut_start = re.search(r"[\d.][edqEDQ]\Z", before) if signed else _BEGAN_BEFORE.search(before)
-    cut_exponent = signed and re.search(r"\.\d*\Z", before) and word[1:].isdigit()
-    if cut_start or cut_exponent or _GOES_ON.match(after):
+        for part in re.findall(r"[\d,.]+", around):
+            if re.search(r"\d,\d", part) and part.strip(".").count(".") < 2:
+                read_number(part.strip(",."))
+    if _begins_earlier(before, word, "-(" in pattern) or _GOES_ON.match(after):
         whole = re.split(r"\s", before)[-1] + word + re.split(r"\s", after)[0]
         raise RunError(f"the pattern takes only {quote(word)} from {quote(whole)}; try (\\S+)")
     return value
+
+
+def _begins_earlier(before: str, word: str, hyphen_is_meant: bool) -> bool:
+    if word[0] in "+-":  # columns of fixed width may touch, but an exponent is not a column
+        return word[1:].isdigit() and bool(_BEFORE_SIGN.search(before))
+    lost_sign = before.endswith(("-", "\u2212")) and not hyphen_is_meant
+    return lost_sign or bool(_BEFORE_DIGITS.search(before))
 
 
 def decoder(start: bytes) -> codecs.IncrementalDecoder:

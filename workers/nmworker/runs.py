@@ -4,6 +4,7 @@ import atexit
 import functools
 import math
 import os
+import re
 import threading
 import time
 from collections.abc import Sequence
@@ -20,6 +21,11 @@ __all__ = ["Run", "close", "evaluate", "from_exception", "from_value", "start", 
 LOAD_SECONDS = 30.0
 """Starting Python and importing a job's module are not part of an evaluation. They have a
 time-out of their own: this, or the job's if that is longer."""
+
+_OWN_FRAMES = re.compile(
+    r'^(?:  File "(?:.*/nmworker/\w+\.py|<string>)", line \d+ in .*|Extension modules: .*)\n?', re.M
+)
+"""The part of Python's report on a crash or a time-out that is not about the user's code."""
 
 _parse = functools.lru_cache(maxsize=64)(parse)
 _idle: dict[str, Host] = {}
@@ -93,6 +99,7 @@ class Run:
 
     def _end(self, host: Host, outcome: Outcome) -> None:
         self._host, self.stdout, self.stderr = None, host.stdout.text(), host.stderr.text()
+        self.stderr = _OWN_FRAMES.sub("", self.stderr)
         good = outcome.status == "ok"
         self._outcome = outcome if good else with_output(outcome, self.stdout, self.stderr)
 

@@ -14,6 +14,7 @@ _PLACEHOLDER = re.compile(
     r"""\{\{(?: *(?P<escape>"\{\{"|'\{\{') *|(?P<inside>[^{}\r\n]{1,300}))\}\}"""
 )
 _NAME = re.compile(r"[^\W\d][\w .-]*")
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _FORMAT = re.compile(r"[<>^]?[-+ ]?#?[0-9]{0,3}(?:\.[0-9]{1,2})?[deEfFgG]?")
 _WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
@@ -38,6 +39,8 @@ def render(text: str, values: Values) -> str:
                 return _format(values[name], form.rstrip())
             if _NAME.fullmatch(name):
                 raise RunError(f"unknown variable {name!r}{suggest(name, values)}")
+            if "," not in name and any(word in values for word in _WORD.findall(name)):
+                raise RunError("only a variable's name can stand here, not an expression")
         except RunError as error:
             line = text.count("\n", 0, match.start()) + 1
             where = f" on line {line}" * ("\n" in text)

@@ -1,0 +1,46 @@
+"""What text with no quotes around it means in a job file, which depends on where it stands."""
+
+import math
+import re
+from decimal import Decimal
+from typing import TypeAlias
+
+Location: TypeAlias = tuple[str | int, ...]
+
+DECIMAL_COMMA = "write decimals with a point, not a comma"
+
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
+_NUMBER = re.compile(r"[-+]?(?:[0-9]++(?:_[0-9]{3})*+(\.[0-9]*+)?|(\.[0-9]++))([eE][-+]?[0-9]++)?")
+_TEXT_FIELDS = re.compile(
+    r"name|variables/\d+/name|files/\d+|objective"
+    r"|objective/(?:expression|value|(?:run|templates)/\d+|outputs/.+)"
+    r"|objective/protocol/(?:objective|analysis_components/\d+)"
+)
+_SWITCH_FIELDS = re.compile(r"evaluation/lookahead|objective/(?:keep_best|protocol/redirection)")
+_NO_LIMIT = re.compile(r"(?:/lower|bounds/\d+/0)=-\.?inf\Z|(?:/upper|bounds/\d+/1)=\+?\.?inf\Z")
+
+
+def meaning(text: str, location: Location) -> str | float | bool | None:
+    """YAML 1.2's reading, except that a name stays text, even `on` or `1.10`.
+
+    Raises ValueError where people mean different things by the same text.
+    """
+    field, word = "/".join(map(str, location)), text.lower()
+    if _TEXT_FIELDS.fullmatch(field) and text not in ("", "null"):
+        return text
+    if word in _WORDS:
+        return _WORDS[word]
+    if match := _NUMBER.fullmatch(text):
+        if math.isinf(float(text)):
+            raise ValueError(f"{text[:40]} is too large a number")
+        return float(text) if any(match.groups()) else int(Decimal(text))
+    if re.fullmatch(r"[-+]?\d++,\d++(?:e[-+]?\d+)?", word):
+        raise ValueError(f"{text[:40]}: {DECIMAL_COMMA}")
+    if field.startswith("objective/args/"):  # nothing checks the types of these later
+        if word in _SWITCHES or re.fullmatch(r"[-+]?\.(?:inf|nan)|0[xo][0-9a-f]+", word):
+            raise ValueError(f"write true, false or a finite decimal number, or quote {text!r:.40}")
+        return text
+    if _SWITCH_FIELDS.fullmatch(field):
+        return _SWITCHES.get(word, text)
+    return None if _NO_LIMIT.search(f"{field}={word}") else text

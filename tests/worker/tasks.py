@@ -1,0 +1,85 @@
+"""Builds tasks as the service does, and watches the processes that they start."""
+
+import itertools
+import time
+
+import psutil
+from pydantic import TypeAdapter
+
+from nmservice.spec.files import Files
+from nmservice.spec.objectives import Objective
+from nmworker.task import Task
+
+_numbers = itertools.count()
+_objective, _files = TypeAdapter(Objective), TypeAdapter(Files)
+
+# Leaves a child, and an orphan in a session of its own, both deaf to SIGTERM. Then it writes its
+# folder and the three process ids to the file that it is given, and hangs.
+HANG = """
+import os, signal, sys, time
+
+def hang(report):
+    print("meshing", flush=True)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if (child := os.fork()) == 0:
+        time.sleep(120)
+        os._exit(0)
+    source, sink = os.pipe()
+    if os.fork() == 0:
+        os.setsid()
+        if os.fork() == 0:
+            os.write(sink, str(os.getpid()).encode())
+            time.sleep(120)
+        os._exit(0)
+    orphan = os.read(source, 20).decode() if sys.platform == "linux" else child
+    with open(report + ".new", "w") as file:
+        print(os.getcwd(), os.getpid(), child, orphan, sep="\\n", file=file)
+    os.rename(report + ".new", report)
+    time.sleep(120)
+
+def f(x, report):
+    return hang(report) if x[0] == 1 else float((x[0] - 2) ** 2)
+
+if __name__ == "__main__":
+    print(f([float(sys.argv[1])], sys.argv[2]))
+"""
+
+
+def make_task(objective, files=None, names=("a", "b"), integer=None, **settings):
+    model, shipped = _objective.validate_python(objective), _files.validate_python(files or {})
+    model.check(names, shipped)
+    integer = integer or (False,) * len(names)
+    job = settings.pop("job", f"job-{next(_numbers)}")
+    return Task(job, model.model_dump(mode="json"), names, integer, shipped, **settings)
+
+
+def python_task(source, files=None, args=None, **settings):
+    objective = {"type": "python", "function": "model:f", "args": args or {}}
+    return make_task(objective, {"model.py": source, **(files or {})}, **settings)
+
+
+def shell_task(script, files=None, settings=None, **objective):
+    run = ["sh", "-c", script, "sh"]
+    return make_task({"type": "command", "run": run, **objective}, files, **(settings or {}))
+
+
+def until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"not so after {seconds} s"
+        time.sleep(0.01)
+    return found
+
+
+def hanging(report):
+    """The folder and the processes of HANG, once it hangs."""
+    until(report.exists)
+    folder, *pids = report.read_text().splitlines()
+    return folder, [int(pid) for pid in pids]
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,61 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nmworker.outcomes import RunError
+from nmworker.templates import named, render, render_file
+
+VALUES = named(["r", "n", "épaisseur du mur"], [False, True, False], [0.1 + 0.2, 3.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{{r}} {{n}} {{épaisseur du mur}}", "0.30000000000000004 3 2.0"),
+        ("{{ r:.6e }}|{{r:8.3f}}|{{n:03d}}|{{n:.2f}}", "3.000000e-01|   0.300|003|3.00"),
+        (".param a={{{n}}*2}", ".param a={3*2}"),
+        ("int a[2][2] = {{1, 2}, {3, 4}}, b[1][1] = {{5}};", None),
+        ("${HOME} %s \\1 {r} {{}}", None),
+        ('{{"{{"}}other}}', "{{other}}"),
+    ],
+)
+def test_substitution(text, expected):
+    assert render(text, VALUES) == (expected or text)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_no_precision_is_lost(x):
+    assert float(render("{{x}}", named(["x"], [False], [x]))) == x
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16-le", "utf-16-be"])
+def test_templates_keep_their_bytes_and_line_ends(encoding):
+    mark = "\ufeff" if "16" in encoding else ""
+    text = mark + "* 20 °C €\r\n\tw = {{épaisseur du mur}}\rn = {{n}} \n\0"
+    expected = mark + "* 20 °C €\r\n\tw = 2.0\rn = 3 \n\0"
+    assert render_file(text.encode(encoding), VALUES) == expected.encode(encoding)
+
+
+def test_bytes_that_are_no_text_survive():
+    noise = bytes(range(256))
+    assert render_file(noise + b"{{n}}" + noise, VALUES) == noise + b"3" + noise
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a\nb {{R}}", "{{R}} on line 2: unknown variable 'R'; did you mean 'r'?"),
+        ("{{r.__class__}}", "unknown variable"),
+        ("{{2*r}}", "only a variable's name"),
+        ("{{r + 1}}", "only a variable's name"),
+        ("{{r:999999999f}}", "is not a format"),
+        ("{{r:,}}", "is not a format"),
+        ("{{n:.2d}}", "is not a format"),
+        ("{{r:d}}", "is for integers"),
+    ],
+)
+def test_errors(text, message):
+    with pytest.raises(RunError) as caught:
+        render(text, VALUES)
+    assert message in str(caught.value)
