@@ -26,8 +26,122 @@ MAX_ALIASED = 200_000
 _DECIMAL_COMMAS = re.compile(
     r"(?=[^]]*\d,\d)\[ *+(?:[-+]?\d++(?:,\d++)?, ++)++[-+]?\d++(?:,\d++)? *+\]"
 )
+_FOREIGN = re.compile(r"(?:^ *+|:)\xa0|^[ \t]*+(//|/\*|```)", re.MULTILINE)
+_UNDECODED = "\ufdd0"
+"""A non-character that stands for a byte which was not UTF-8."""
+_QUOTE_IT = "put quotes around text that holds {{name}}"
 _SPACE = "a no-break space, as in text copied from a web page; use a plain space"
-_SPACE
+
+
+class JobFileError(ValueError):
+    """A job file cannot be read. The message has the file, the line and the cause."""
+
+    def __init__(
+        self, cause: str, line: int | None = None, file: str = "", location: Location = ()
+    ) -> None:
+        place = ", ".join(filter(None, [file, f"line {line}" if line else ""]))
+        super().__init__(f"{place}: {cause}" if place else cause)
+        self.cause, self.line, self.file, self.location = cause, line, file, location
+
+
+def _newlines(match: re.Match[str]) -> str:
+    """A file that was converted to CRLF twice has CR CR LF."""
+    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
+
+
+def _json(text: str) -> Any:
+    """Strict JSON, with no duplicate keys and nothing that the reader of YAML would refuse."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(mapping := dict(pairs)) < len(pairs):
+            raise ValueError("a key is given twice")
+        return mapping
+
+    if _UNDECODED in text:
+        raise ValueError("it is not in UTF-8")
+    body = json.loads(text, object_pairs_hook=unique)
+    json.dumps(body, ensure_ascii=False, allow_nan=False).encode()
+    return body
+
+
+class _Reader(Reader):
+    """Lets tabs separate things, as YAML allows and this library does not.
+
+    The scanner decides by `peek`, which here sees spaces, and copies text by other means.
+    """
+
+    def check_printable(self, data: str) -> None:
+        super().check_printable(data)
+        spacing = re.compile(r"^([ \t]*+(?=[^#\n]))?(.*)", re.MULTILINE)
+        self._seen = spacing.sub(lambda m: (m[1] or "") + m[2].replace("\t", " "), data) + "\0"
+
+    def peek(self, index: int = 0) -> str:
+        return self._seen[self.index + index]
+
+
+class Document:
+    def __init__(self, text: str) -> None:
+        self._text = re.sub("[\ud800-\udfff]", _UNDECODED, re.sub(r"\r++\n?", _newlines, text))
+        self._text = self._text.rstrip("\x1a")
+        self._lines: dict[Location, int] = {}
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._size = self._aliased = 0
+        try:
+            body = _json(self._text)
+        except (ValueError, RecursionError) as error:  # YAML takes more, and explains better
+            if len(text) > MAX_YAML:
+                raise JobFileError(f"a job file above 1 MB must be strict JSON: {error}") from None
+            body = self._yaml()
+        if not isinstance(body, dict):
+            found = "nothing" if body is None else "a list" if isinstance(body, list) else "text"
+            raise JobFileError(f"expected keys such as 'variables: ...', but found {found}", 1)
+        self.body: dict[str, Any] = body
+
+    def line(self, location: Location) -> int | None:
+        if not self._lines and len(self._text) <= MAX_YAML:  # it was read as JSON
+            with suppress(JobFileError):
+                self._yaml()
+        places = (location[:length] for length in range(len(location), 0, -1))
+        return next((self._lines[place] for place in places if place in self._lines), None)
+
+    def _yaml(self) -> Any:
+        yaml = YAML(typ="safe", pure=True)
+        yaml.Reader = _Reader
+        self._events: Iterator[Any] = yaml.parse(self._text)
+        values = []
+        try:
+            for event in self._events:
+                if isinstance(event, events.DocumentStartEvent):
+                    if (value := self._value(next(self._events), ())) is not None:
+                        values.append(value)
+                    if len(values) > 1:
+                        self._fail("a second document begins; a job file holds one job", event)
+        except MarkedYAMLError as error:
+            raise self._explain(error) from None
+        except ReaderError as error:
+            line = self._text.count("\n", 0, error.position) + 1
+            raise JobFileError(f"control character U+{error.character:04X}", line) from None
+        except JobFileError:
+            raise
+        except (
+            AssertionError,
+            OverflowError,
+            ValueError,
+        ) as error:  # such as the escape \UFFFFFFFF
+            raise JobFileError(f"not valid YAML: {error}", yaml.reader.line + 1) from None
+        return values[0] if values else None
+
+    def _explain(self, error: MarkedYAMLError) -> JobFileError:
+        number, began = error.problem_mark.line + 1, error.context_mark
+        line = self._text[error.problem_mark.index - error.problem_mark.column :].partition("\n")[0]
+        cause = " ".join(filter(None, [error.problem, error.context]))
+        if began and began.line + 1 != number:
+            cause += f" that begins on line {began.line + 1}"
+        if re.match(r" *\t", line):
+            cause = "a tab indents this line; YAML allows only spaces there"
+        elif foreign := _FOREIGN.search(self._text):
+            number = self._text.count("\n", 0, foreign.start()) + 1
+            cause = f"{foreign[1]} is not YAML; comments begin with #" if foreign[1] else _SPACE
         elif "escape" in cause:
             cause += "; put text with backslashes in 'single quotes'"
         elif "{{" in line:
