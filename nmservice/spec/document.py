@@ -17,6 +17,7 @@ from ruamel.yaml.reader import Reader, ReaderError
 from nmservice.spec.scalars import DECIMAL_COMMA, Location, meaning
 
 MAX_DEPTH = 60
+MAX_VALUES = 30_000
 MAX_YAML = 2**20
 """Characters. JSON, which is read far faster, may be longer."""
 MAX_ALIASED = 200_000
@@ -72,7 +73,8 @@ class _Reader(Reader):
 
     def check_printable(self, data: str) -> None:
         super().check_printable(data)
-        spacing = re.compile(r"^([ \t]*+(?=[^#\n]))?(.*)", re.MULTILINE)
+        # A line's indentation is left as it is, unless the line is blank or a comment.
+        spacing = re.compile(r"^((?!\t[ \t]*+#)[ \t]*+(?=.))?(.*)", re.MULTILINE)
         self._seen = spacing.sub(lambda m: (m[1] or "") + m[2].replace("\t", " "), data) + "\0"
 
     def peek(self, index: int = 0) -> str:
@@ -158,6 +160,8 @@ class Document:
     def _value(self, event: Any, location: Location) -> Any:
         if isinstance(event, events.AliasEvent):
             return self._alias(event)
+        if len(self._lines) > MAX_VALUES:
+            self._fail(f"more than {MAX_VALUES:,} values; write so large a job as JSON", event)
         if len(location) > MAX_DEPTH:
             self._fail("nested too deeply", event)
         if event.tag not in (None, "tag:yaml.org,2002:str"):

@@ -185,6 +185,13 @@ def test_too_much_to_send(folder):
         inline_files({"files": ["a", "b"]}, folder)
 
 
+def test_a_very_large_job_must_be_json(monkeypatch):
+    monkeypatch.setattr("nmservice.spec.document.MAX_VALUES", 10)
+    assert parse(json.dumps({"x0": [1] * 20})) == {"x0": [1] * 20}
+    with pytest.raises(JobFileError, match="as JSON"):
+        parse(f"x0: {[1] * 20}")
+
+
 def test_it_loads_without_the_heavy_libraries():
     code = "import sys, nmservice.spec.jobfile; print({'numpy', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

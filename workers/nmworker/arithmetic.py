@@ -7,26 +7,13 @@ TypeError, as arithmetic does by itself, or hand that operand on.
 import math
 import operator
 from collections.abc import Callable
-from enum import IntEnum, auto
 from typing import TypeAlias
 
 Function: TypeAlias = Callable[..., float]
 
 
-class Level(IntEnum):
-    """How tightly an operator binds, as in Python."""
-
-    BRACKET = auto()
-    IF = auto()
-    ELSE = auto()
-    OR = auto()
-    AND = auto()
-    NOT = auto()
-    COMPARISON = auto()
-    SUM = auto()
-    PRODUCT = auto()
-    SIGN = auto()
-    POWER = auto()
+# How tightly each kind of operator binds, as in Python.
+BRACKET, IF, ELSE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER = range(11)
 
 
 def choose(first: float, test: float, second: float) -> float:
@@ -61,8 +48,8 @@ def _extreme(function: Callable[[tuple[float, ...]], float]) -> Function:
     return lambda *values: math.nan if any([*map(math.isnan, values)]) else function(values)
 
 
-def _comparison(test: Callable[[float, float], bool]) -> tuple[Level, Function]:
-    return Level.COMPARISON, lambda a, b: float(test(+a, +b))
+def _comparison(test: Callable[[float, float], bool]) -> tuple[int, Function]:
+    return COMPARISON, lambda a, b: float(test(+a, +b))
 
 
 CONSTANTS = {"pi": math.pi, "e": math.e, "tau": math.tau, "inf": math.inf, "nan": math.nan}
@@ -75,23 +62,23 @@ COMPARISONS = {
     "==": _comparison(operator.eq),
     "!=": _comparison(operator.ne),
 }
-BINARY: dict[str, tuple[Level, Function]] = {
-    "or": (Level.OR, lambda a, b: choose(a, a, b)),
-    "and": (Level.AND, lambda a, b: choose(b, a, a)),
+BINARY: dict[str, tuple[int, Function]] = {
+    "or": (OR, lambda a, b: choose(a, a, b)),
+    "and": (AND, lambda a, b: choose(b, a, a)),
     **COMPARISONS,
-    "+": (Level.SUM, operator.add),
-    "-": (Level.SUM, operator.sub),
-    "*": (Level.PRODUCT, operator.mul),
-    "/": (Level.PRODUCT, operator.truediv),
-    "//": (Level.PRODUCT, operator.floordiv),
-    "%": (Level.PRODUCT, operator.mod),
-    "^": (Level.POWER, _power),
-    "**": (Level.POWER, _power),
+    "+": (SUM, operator.add),
+    "-": (SUM, operator.sub),
+    "*": (PRODUCT, operator.mul),
+    "/": (PRODUCT, operator.truediv),
+    "//": (PRODUCT, operator.floordiv),
+    "%": (PRODUCT, operator.mod),
+    "^": (POWER, _power),
+    "**": (POWER, _power),
 }
-PREFIX: dict[str, tuple[Level, Function]] = {
-    "not": (Level.NOT, lambda a: choose(0.0, a, 1.0)),
-    "-": (Level.SIGN, operator.neg),
-    "+": (Level.SIGN, operator.pos),
+PREFIX: dict[str, tuple[int, Function]] = {
+    "not": (NOT, lambda a: choose(0.0, a, 1.0)),
+    "-": (SIGN, operator.neg),
+    "+": (SIGN, operator.pos),
 }
 
 _PLAIN = (

@@ -10,9 +10,10 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-from nmworker.arithmetic import BINARY, COMPARISONS, CONSTANTS, FUNCTIONS, PREFIX, Level, choose
+from nmworker import arithmetic
+from nmworker.arithmetic import BINARY, COMPARISONS, CONSTANTS, FUNCTIONS, PREFIX, choose
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
@@ -59,15 +60,8 @@ def parse(text: str, names: Sequence[str]) -> Callable[[Sequence[float]], float]
 def parse_constraint(text: str, names: Sequence[str]) -> Callable[[Sequence[float]], float]:
     """The margin by which `a <= b`, `a >= b` or a chain of them holds: NaN if it has no value."""
     parser = _Parser(text, names)
-    program, links = parser.program, parser.comparisons.get(parser.result())
-    if links is None:
-        raise ExpressionError("a constraint must compare with <= or >=, as in 'a + b <= 3'")
-    if links.refused:
-        band = "; give an equality a tolerance, as in 'abs(a - b) <= 0.01'"
-        advice = band if links.refused.text == "==" else ""
-        _fail(f"a constraint takes <= or >=, not {links.refused.text}", links.refused, advice)
-    result = links.margin
-    program.steps += parser.margin_steps
+    program = parser.program
+    _to_margin(program, result := parser.result())
 
     def margin(x: Sequence[float]) -> float:
         value = program.run(x)[result]
@@ -90,33 +84,19 @@ def normal(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-class _Token(NamedTuple):
+@dataclass(slots=True)
+class _Token:
     kind: str
     text: str
     position: int
 
 
-class _Step(NamedTuple):
-    function: Callable[..., Any]
-    operands: Sequence[int]
-    target: int
-    token: _Token
-
-
-class _Links(NamedTuple):
-    """A comparison, or several that must all hold."""
-
-    margin: int
-    last: int
-    refused: _Token | None
-
-
-@dataclass
+@dataclass(slots=True)
 class _Pending:
     """An operator or a bracket that waits for its operands."""
 
     token: _Token
-    level: Level
+    level: int
     function: Callable[..., Any] = float
     count: int = 1
     chained: bool = False
@@ -132,11 +112,15 @@ class _Program:
     def __init__(self, size: int) -> None:
         self.size = size
         self.rest: list[float] = []
-        self.steps: list[_Step] = []
+        self.steps: list[tuple[Callable[..., Any], Sequence[int], int, _Token]] = []
 
     def cell(self, value: float = math.nan) -> int:
         self.rest.append(value)
         return self.size + len(self.rest) - 1
+
+    def step(self, token: _Token, function: Callable[..., Any], operands: Sequence[int]) -> int:
+        self.steps.append((function, operands, target := self.cell(), token))
+        return target
 
     def run(self, x: Sequence[float]) -> list[Any]:
         """Every cell's value. An error is a value too, so that a branch not taken does no harm."""
@@ -148,6 +132,29 @@ class _Program:
             except (ArithmeticError, TypeError, ValueError) as error:
                 cells[target] = _fault(error, token, [*map(read, operands)])
         return cells
+
+
+def _to_margin(program: _Program, result: int) -> None:
+    """Turn the comparisons that make up `result` into differences, and their `and` into `min`."""
+    wanted = {result}
+    for index in reversed(range(len(program.steps))):
+        _, operands, target, token = program.steps[index]
+        if target in wanted and token.text == "and":
+            program.steps[index] = FUNCTIONS["min"][0], operands, target, token
+            wanted.update(operands)
+        elif target in wanted and token.text in ("<=", ">="):
+            larger_first = operands if token.text == ">=" else operands[::-1]
+            program.steps[index] = BINARY["-"][1], larger_first, target, token
+        elif target in wanted and token.text in COMPARISONS:
+            band = "; give an equality a tolerance, as in 'abs(a - b) <= 0.01'"
+            _fail(
+                f"a constraint takes <= or >=, not {token.text}", token, band * (token.text == "==")
+            )
+        else:
+            continue
+        wanted.remove(target)
+    if wanted:
+        raise ExpressionError("a constraint must compare with <= or >=, as in 'a + b <= 3'")
 
 
 def _fault(error: Exception, token: _Token, operands: list[Any]) -> ExpressionError:
@@ -170,8 +177,8 @@ class _Parser:
         self.text = normal(text)
         self.names = {normal(name): cell for cell, name in enumerate(names)}
         self.program = _Program(len(names))
-        self.comparisons: dict[int, _Links] = {}
-        self.margin_steps: list[_Step] = []
+        self.compared: dict[int, int] = {}
+        """For the cell of each comparison, the cell of its last operand."""
         self.values: list[int] = []
         self.pending: list[_Pending] = []
         self.depth = 0
@@ -231,25 +238,25 @@ class _Parser:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             _fail(f"more than {MAX_DEPTH} levels of brackets", token)
-        self.pending.append(_Pending(token, Level.BRACKET))
+        self.pending.append(_Pending(token, arithmetic.BRACKET))
 
     def _operator(self, token: _Token) -> bool:
         """Take a token that follows a value. True if another value must follow."""
         if token.text in BINARY:
             level, function = BINARY[token.text]
             self._reduce(above=level)
-            chained = level == Level.COMPARISON and self._waiting(level)
-            if level != Level.POWER:  # which groups from the right
+            chained = level == arithmetic.COMPARISON and self._waiting(level)
+            if level != arithmetic.POWER:  # which groups from the right
                 self._reduce(above=level - 1)
             self.pending.append(_Pending(token, level, function, 2, chained))
         elif token.text == "if":
-            self._reduce(above=Level.ELSE)
-            self.pending.append(_Pending(token, Level.IF))
+            self._reduce(above=arithmetic.ELSE)
+            self.pending.append(_Pending(token, arithmetic.IF))
         elif token.text == "else":
-            self._reduce(above=Level.IF)
-            if not self._waiting(Level.IF):
+            self._reduce(above=arithmetic.IF)
+            if not self._waiting(arithmetic.IF):
                 _fail("'else' without 'if'", token)
-            self.pending[-1] = _Pending(token, Level.ELSE, choose, 3)
+            self.pending[-1] = _Pending(token, arithmetic.ELSE, choose, 3)
         elif token.text == ")":
             self._close(token)
         elif token.text == "," and (bracket := self._finish()) and bracket.token.kind == "call":
@@ -277,13 +284,13 @@ class _Parser:
                 _fail(f"{bracket.token.text} takes {wanted}, not {bracket.count},", bracket.token)
             self._apply(bracket)
 
-    def _waiting(self, level: Level) -> bool:
+    def _waiting(self, level: int) -> bool:
         return bool(self.pending) and self.pending[-1].level == level
 
     def _finish(self) -> _Pending | None:
         """Apply all that waits inside the innermost open bracket, and give that bracket."""
-        self._reduce(above=Level.IF)
-        if self._waiting(Level.IF):
+        self._reduce(above=arithmetic.IF)
+        if self._waiting(arithmetic.IF):
             _fail("'if' without 'else'", self.pending[-1].token)
         return self.pending[-1] if self.pending else None
 
@@ -295,28 +302,13 @@ class _Parser:
         operands, token = self.values[-operator.count :], operator.token
         del self.values[-operator.count :]
         if operator.chained:  # a < b < c is a < b and b < c
-            link = self._emit(
-                token, operator.function, self.comparisons[operands[0]].last, operands[1]
+            link = self.program.step(
+                token, operator.function, (self.compared[operands[0]], operands[1])
             )
-            cell = self._emit(token._replace(text="and"), BINARY["and"][1], operands[0], link)
+            both = _Token("symbol", "and", token.position)
+            cell = self.program.step(both, BINARY["and"][1], (operands[0], link))
         else:
-            cell = self._emit(token, operator.function, *operands)
+            cell = self.program.step(token, operator.function, operands)
+        if operator.level == arithmetic.COMPARISON:
+            self.compared[cell] = operands[1]
         self.values.append(cell)
-
-    def _emit(self, token: _Token, function: Callable[..., Any], *operands: int) -> int:
-        cell = self.program.cell()
-        self.program.steps.append(_Step(function, operands, cell, token))
-        if token.text in COMPARISONS:
-            larger_first = operands if token.text == ">=" else operands[::-1]
-            margin = self._margin(token, BINARY["-"][1], larger_first)
-            refused = None if token.text in ("<=", ">=") else token
-            self.comparisons[cell] = _Links(margin, operands[1], refused)
-        elif token.text == "and" and all(operand in self.comparisons for operand in operands):
-            left, right = (self.comparisons[operand] for operand in operands)
-            margin = self._margin(token, FUNCTIONS["min"][0], (left.margin, right.margin))
-            self.comparisons[cell] = _Links(margin, right.last, left.refused or right.refused)
-        return cell
-
-    def _margin(self, token: _Token, function: Callable[..., Any], operands: Sequence[int]) -> int:
-        self.margin_steps.append(_Step(function, operands, self.program.cell(), token))
-        return self.margin_steps[-1].target
