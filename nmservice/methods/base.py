@@ -4,7 +4,8 @@ import math
 import sys
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,12 @@ class Value(NamedTuple):
     def usable(self) -> bool:
         """Whether the point is feasible and `f` is a finite number."""
         return self.violation == 0 and math.isfinite(self.f)
+
+
+class Constrained(Value):
+    """A value with the constraints that its run returned. A checkpoint does not keep those."""
+
+    margins: Sequence[float] = ()
 
 
 BARRIER = Value(sys.float_info.max, math.inf)
@@ -61,6 +68,20 @@ class Space:
     """How far a point is from meeting the bounds and the cheap constraints. It costs no run."""
     from_user: Callable[[Vector], Vector]
     """These coordinates for a point given in the user's variables."""
+    margins: Callable[[Vector], list[float]]
+    """The cheap constraints at a point, each met when at least zero. It costs no run."""
+    free: NDArray[np.bool_]
+    """Which of the user's variables these are."""
+    log: NDArray[np.bool_]
+    own_start: bool = True
+    """False for the further starts of a multistart."""
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    def clip(self, x: Vector | Matrix) -> Vector | Matrix:
+        return x.clip(self.lower, self.upper) if self.bounded else x
 
     def feasible(self, x: Vector) -> bool:
         return self.violation(x) == 0
@@ -95,6 +116,18 @@ S = TypeVar("S", bound=State)
 T = TypeVar("T")
 Step: TypeAlias = Generator[Points, Sequence[Value], T]
 """Yields batches of points, is sent their values, and returns a result."""
+
+
+def quietly(step: Step[T]) -> Step[T]:
+    """`step` without NumPy's warnings, which stay as they were for whoever evaluates."""
+    values: Any = None
+    while True:
+        try:
+            with np.errstate(all="ignore"):
+                points = step.send(values)
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+        values = yield points
 
 
 class Method(Protocol[S]):

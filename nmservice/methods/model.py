@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any, NoReturn, Self
 
 from pydantic import (
     BaseModel,
@@ -49,6 +49,11 @@ class Model(BaseModel):
             if key not in cls.model_fields:
                 refuse(unknown("key", key, cls.model_fields), ascii(key).strip("'")[:80])
         return data
+
+    def filled(self, **defaults: Any) -> Self:
+        """A copy with `defaults` in the fields that are None."""
+        missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return self.model_copy(update=missing)
 
     @classmethod
     def expand(cls, data: Any) -> Any:

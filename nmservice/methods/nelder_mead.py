@@ -1,94 +1,100 @@
-"""Nelder and Mead's simplex method."""
+"""Nelder and Mead's (1965) method, as Lagarias, Reeds, Wright and Wright (1998) state it."""
 
-from typing import Any, Literal
+import math
+from typing import Literal, Self
 
-import numpy as np
+from pydantic import Field
 
-from nmservice.methods.base import Matrix, Method, Space, State, Step, Stop, Value
+from nmservice.methods.base import FAILED, Space, State, Step, Value, Vector
 from nmservice.methods.model import Model
-from nmservice.methods.options import MethodOptions, StopOptions
+from nmservice.methods.simplex import (
+    SimplexMethod,
+    SimplexOptions,
+    centroid,
+    nearest,
+    replace_worst,
+    shrink,
+    shrunk,
+)
+
+ADAPTIVE_FROM = 10
+"""With fewer variables the standard coefficients need fewer evaluations."""
+UNBEATABLE = Value(-math.inf, -math.inf)
 
 
-class SimplexOptions(Model):
-    type: Literal["axes", "pfeffer", "given"] = "axes"
-    vertices: list[list[float]] | None = None
+class Moves(Model):
+    """How the simplex moves."""
+
+    adaptive: bool | None = Field(None, description="Gao and Han's (2012) coefficients.")
+    reflection: float = Field(1.0, gt=0, le=100)
+    expansion: float | None = Field(None, gt=1, le=100)
+    contraction: float | None = Field(None, gt=0, lt=1)
+    shrink: float | None = Field(None, ge=0, lt=1)
+    greedy: bool = Field(False, description="Keep an expansion that beats the best vertex.")
+    acceptance: Literal["standard", "dennis-woods", "avriel"] = Field(
+        "standard", description="When a contraction is kept."
+    )
+    bounds: Literal["project", "clip", "barrier"] = Field(
+        "project", description="Move a trial point to a feasible one, into the bounds, or not."
+    )
+    centroid: Literal["sorted", "ranked"] = Field("sorted", description="The order of its sum.")
+    failures: Literal["worst", "nan"] = Field(
+        "worst", description="`nan`: no value counts as better than a failed vertex."
+    )
+
+    def with_coefficients(self, n: int) -> Self:
+        moves = self.filled(adaptive=n >= ADAPTIVE_FROM)
+        n = n if moves.adaptive else 2  # where Gao and Han's are the standard ones
+        return moves.filled(expansion=1 + 2 / n, contraction=0.75 - 1 / (2 * n), shrink=1 - 1 / n)
 
 
-class NelderMeadOptions(MethodOptions):
-    name: Literal["nelder-mead"] = "nelder-mead"
-    preset: Literal["scipy", "fminsearch"] | None = None
-    adaptive: bool = False
-    simplex: SimplexOptions = SimplexOptions()
-
-    @property
-    def faithful(self) -> bool:
-        return self.preset is not None
-
-    def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:
-        given = stop.model_dump(exclude_none=True)
-        if not self.preset:
-            stop = super().complete_stop(stop, space, starts)
-        elif not (stop.max_evaluations or stop.max_iterations):
-            limit = 200 * len(space.start)
-            given |= {"max_evaluations": limit * starts, "max_iterations": limit}
-        tolerance = 1e-4 if self.preset else 1e-7
-        return stop.model_copy(update={"x_tolerance": tolerance, "f_tolerance": tolerance} | given)
-
-    def build(self, stop: StopOptions) -> Method[Any]:
-        return NelderMead(self, stop)
-
-
-def ranked(space: Space, vertices: Matrix, values: list[Value], step: str) -> State:
-    order = sorted(range(len(values)), key=values.__getitem__)
-    return State(space, vertices[order], [values[i] for i in order], step)
-
-
-class NelderMead:
-    def __init__(self, options: NelderMeadOptions, stop: StopOptions) -> None:
-        self.options, self.stop = options, stop
-
-    def start(self, space: Space) -> Step[State]:
-        x = space.start
-        vertices = np.tile(x, (len(x) + 1, 1))
-        np.fill_diagonal(vertices[1:], np.where(x != 0, 1.05 * x, 0.00025))
-        if self.options.simplex.vertices:
-            vertices = space.from_user(np.array(self.options.simplex.vertices))
-        vertices = np.where(vertices > space.upper, 2 * space.upper - vertices, vertices)
-        vertices = np.clip(vertices, space.lower, space.upper)
-        return ranked(space, vertices, list((yield vertices)), "start")
+class NelderMead(SimplexMethod):
+    def __init__(self, moves: Moves, simplex: SimplexOptions) -> None:
+        super().__init__(simplex)
+        assert moves.expansion and moves.contraction and moves.shrink is not None
+        self.moves, self.shrink = moves, moves.shrink
+        self.reflect, self.expand = moves.reflection, moves.reflection * moves.expansion
+        self.outside, self.inside = moves.reflection * moves.contraction, -moves.contraction
 
     def iterate(self, state: State) -> Step[State]:
-        space, vertices, values = state.space, state.vertices, state.values
-        n = len(vertices) - 1
-        expansion, contraction, shrink = 2.0, 0.5, 0.5
-        if self.options.adaptive:
-            expansion, contraction, shrink = 1 + 2 / n, 0.75 - 1 / (2 * n), 1 - 1 / n
-        centroid = np.add.reduce(vertices[:-1], 0) / n
+        moves, values = self.moves, state.values
+        best, next_worst, worst = values[0], values[-2], values[-1]
+        if moves.failures == "nan" and worst == FAILED:
+            best, next_worst, worst = (
+                UNBEATABLE if value == FAILED else value for value in (best, next_worst, worst)
+            )
+        centre = centroid(state.vertices[:-1], moves.centroid == "ranked")
 
-        def move(by: float) -> Step[tuple[Any, Value]]:
-            x = np.clip((1 + by) * centroid - by * vertices[-1], space.lower, space.upper)
-            return x, (yield [x])[0]
+        x = self._trial(state, centre, self.reflect)
+        (reflected,) = yield [x]
+        if reflected < best:
+            further = self._trial(state, centre, self.expand)
+            (expanded,) = yield [further]
+            if expanded < (best if moves.greedy else reflected):
+                return replace_worst(state, further, expanded, "expand")
+        if reflected < next_worst or reflected < best:
+            return replace_worst(state, x, reflected, "reflect")
 
-        step, (x, value) = "reflect", (yield from move(1))
-        if value < values[0]:
-            far = yield from move(expansion)
-            if far[1] < value:
-                step, (x, value) = "expand", far
-        elif not value < values[-2]:
-            outside, reflected = value < values[-1], value
+        outside = reflected <= worst if moves.acceptance == "avriel" else reflected < worst
+        x = self._trial(state, centre, self.outside if outside else self.inside)
+        (contracted,) = yield [x]
+        if moves.acceptance == "dennis-woods":
+            kept = contracted < next_worst
+        elif outside or moves.acceptance == "avriel":
+            kept = contracted <= min(reflected, worst)
+        else:
+            kept = contracted < worst
+        if kept:
             step = "contract outside" if outside else "contract inside"
-            x, value = yield from move(contraction if outside else -contraction)
-            if not (value <= reflected if outside else value < values[-1]):
-                moved = vertices[0] + shrink * (vertices[1:] - vertices[0])
-                moved = np.clip(moved, space.lower, space.upper)
-                found = [values[0], *(yield moved)]
-                return ranked(space, np.vstack([vertices[0], moved]), found, "shrink")
-        return ranked(space, np.vstack([vertices[:-1], x]), [*values[:-1], value], step)
+            return replace_worst(state, x, contracted, step)
+        moved = shrunk(state.vertices, self.shrink)
+        moved[:] = [self._place(state.space, vertex) for vertex in moved]
+        return (yield from shrink(state, moved))
 
-    def check(self, state: State) -> Stop | None:
-        spread = state.values[-1].f - state.values[0].f
-        if spread <= (self.stop.f_tolerance or 0):
-            size = np.abs(state.vertices[1:] - state.vertices[0]).max()
-            if size <= (self.stop.x_tolerance or 0):
-                return Stop("tolerance", True, "The simplex is within the tolerances.")
-        return None
+    def _trial(self, state: State, centre: Vector, by: float) -> Vector:
+        return self._place(state.space, (1 + by) * centre - by * state.vertices[-1])
+
+    def _place(self, space: Space, x: Vector) -> Vector:
+        if self.moves.bounds == "project":
+            return nearest(space, x)
+        return space.clip(x) if self.moves.bounds == "clip" else x

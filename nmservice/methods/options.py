@@ -6,6 +6,7 @@ from pydantic import Field
 
 from nmservice.methods.base import Method, Space
 from nmservice.methods.model import Count, Model
+from nmservice.methods.rules import AnyRule
 
 EVALUATIONS_PER_VARIABLE = 1000
 
@@ -17,8 +18,12 @@ class StopOptions(Model):
     max_iterations: Count | None = Field(None, description="The first simplex is iteration 1.")
     max_seconds: float | None = Field(None, gt=0, description="Of running time.")
     target: float | None = Field(None, description="Stop at a value this good.")
-    x_tolerance: float | None = Field(None, ge=0)
-    f_tolerance: float | None = Field(None, ge=0)
+    x_tolerance: float | None = Field(None, ge=0, description="Absolute. Zero turns it off.")
+    f_tolerance: float | None = Field(None, ge=0, description="Absolute. Zero turns it off.")
+    relative_tolerance: float | None = Field(
+        None, ge=0, lt=1, description="Stands in for an absolute tolerance that is left out."
+    )
+    rules: list[AnyRule] = Field([], max_length=20, description="Any one ends the search.")
 
 
 class MethodOptions(Model):
@@ -41,8 +46,7 @@ class MethodOptions(Model):
 
     def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:
         """Fill in what the user left out of `stop`. Completing it twice changes nothing."""
-        budget = stop.max_evaluations or EVALUATIONS_PER_VARIABLE * len(space.start) * starts
-        return stop.model_copy(update={"max_evaluations": budget})
+        return stop.filled(max_evaluations=EVALUATIONS_PER_VARIABLE * len(space.start) * starts)
 
     def build(self, stop: StopOptions) -> Method[Any]:
         """The method, with its stop rules and restarts. The search applies the limits."""

@@ -27,6 +27,8 @@ def encode(item: Any) -> Any:
             return item
         case list():
             return [encode(part) for part in item]
+        case Value():
+            return {"is": "Value", "of": [encode(part) for part in item]}
         case tuple() if type(item).__name__ in TUPLES:
             return {"is": type(item).__name__, "of": [encode(part) for part in item]}
     kind, parts = _named_parts(item)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import BARRIER, FAILED, Matrix, Space, Value, Vector
+from nmservice.methods.base import BARRIER, FAILED, Constrained, Matrix, Space, Value, Vector
 
 Key: TypeAlias = bytes
 """A point in the user's variables, as the bytes of its doubles."""
@@ -116,7 +116,11 @@ class Problem:
         f *= self.sign
         if f == math.inf:
             return BARRIER
-        return Value(violation(constraints) if constraints else 0.0, f)
+        if not constraints:
+            return Value(0.0, f)
+        value = Constrained(violation(constraints), f)
+        value.margins = tuple(constraints)
+        return value
 
     def f(self, value: Value) -> float | None:
         """The value in the user's terms, if it is feasible and finite."""
@@ -134,6 +138,9 @@ class Problem:
             constrained=bool(self.constraints),
             violation=self._violation,
             from_user=self.from_user,
+            margins=self._margins,
+            free=np.isin(range(len(self.axes)), self._free),
+            log=np.isin(range(len(self._free)), self._log),
         )
         if starts == 1:
             return [first]
@@ -141,7 +148,12 @@ class Problem:
         strata = np.array([rng.permutation(count) for _ in self._free]).T
         shares = (strata + rng.random(strata.shape)) / count
         others = [
-            replace(first, start=self._start_near(share, rng), seed=int(rng.integers(2**53)))
+            replace(
+                first,
+                start=self._start_near(share, rng),
+                seed=int(rng.integers(2**53)),
+                own_start=False,
+            )
             for share in shares
         ]
         return [first, *others]
@@ -154,6 +166,10 @@ class Problem:
                 break
             share = rng.random(len(share))
         return z
+
+    def _margins(self, z: Vector) -> list[float]:
+        x = self.to_user(z).tolist() if self.constraints else []
+        return [constraint(x) for constraint in self.constraints]
 
     def _violation(self, z: Vector) -> float:
         found = self.locate(z)

@@ -1,0 +1,63 @@
+"""A field whose class is picked by `name`, among ours and those that installed packages add."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from importlib.metadata import entry_points
+from typing import Any
+
+from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic.json_schema import JsonSchemaValue
+from pydantic_core import CoreSchema, core_schema
+
+from nmservice.methods.model import Model, refuse, unknown
+
+
+class Choice:
+    """For `Annotated`. It stands in for a union, which would put its tags in error paths."""
+
+    def __init__(
+        self,
+        what: str,
+        base: type[Model],
+        built_in: Iterable[type[Model]],
+        adapt: Callable[[object], object],
+        default: str | None = None,
+    ) -> None:
+        self.what, self.base, self.adapt, self.default = what, base, adapt, default
+        self.built_in = {kind.model_fields["name"].default: kind for kind in built_in}
+
+    @cached_property
+    def kinds(self) -> dict[str, type[Model]]:
+        entries = entry_points(group=f"nmservice.{self.what}s")
+        return {entry.name: entry.load() for entry in entries} | self.built_in
+
+    def parse(self, data: object) -> Model:
+        data = {"name": data} if isinstance(data, str) else self.adapt(data)
+        if isinstance(data, self.base):
+            return data
+        if not isinstance(data, dict):
+            refuse(f"expected a {self.what}'s name, or a mapping of its name and options")
+        name = data.get("name", self.default)
+        if not isinstance(name, str) or name not in self.kinds:
+            refuse(unknown(self.what, name, self.kinds), "name")
+        return self.kinds[name].model_validate({**data, "name": name})
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        # The schema lists ours only: a package's module imports this one, so it loads later.
+        names = core_schema.literal_schema(list(self.built_in))
+        kinds = [handler.generate_schema(kind) for kind in self.built_in.values()]
+        return core_schema.no_info_plain_validator_function(
+            self.parse,
+            json_schema_input_schema=core_schema.union_schema([names, *kinds]),
+            serialization=core_schema.plain_serializer_function_ser_schema(_dump, info_arg=True),
+        )
+
+    def __get_pydantic_json_schema__(
+        self, schema: Any, handler: GetJsonSchemaHandler
+    ) -> JsonSchemaValue:
+        return handler(schema["json_schema_input_schema"])
+
+
+def _dump(options: Model, info: core_schema.SerializationInfo) -> dict[str, Any]:
+    mode = "json" if info.mode_is_json() else "python"
+    return options.model_dump(mode=mode, exclude_none=info.exclude_none)

@@ -1,0 +1,154 @@
+"""Grid search."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
+
+from nmservice.methods.base import Method, Space, State, Step, Stop, Vector, quietly
+from nmservice.methods.model import Count, refuse
+from nmservice.methods.options import MethodOptions, StopOptions
+from nmservice.methods.simplex import ranked
+
+MOST_POINTS = 10_000_000
+USUAL_POINTS = 1000
+CHUNK = 1024
+
+
+class Ticks(NamedTuple):
+    """The values along one variable. They are computed on demand, since there may be millions."""
+
+    lower: float
+    upper: float
+    even: int
+    integer: bool
+    extra: float | None = None
+
+    @property
+    def size(self) -> int:
+        return self.even + (self.extra is not None)
+
+    def at(self, index: NDArray[np.int64]) -> Vector:
+        last = max(self.even - 1, 1)
+        share = index / last if self.even > 1 else np.full(len(index), 0.5)
+        x = self.lower + (self.upper / 2 - self.lower / 2) * share * 2
+        x = np.where(share == 1, self.upper, x.clip(self.lower, self.upper))
+        x = np.rint(x) if self.integer else x
+        return x if self.extra is None else np.where(index == self.even, self.extra, x)
+
+    def including(self, x: float) -> "Ticks":
+        half = self.upper / 2 - self.lower / 2
+        index = round((x / 2 - self.lower / 2) / half * (self.even - 1)) if half else 0
+        there = abs(self.at(np.array([index]))[0] - x) <= 1e-14 * half
+        return self if there else self._replace(extra=x)
+
+
+class GridOptions(MethodOptions):
+    """Evaluates every point of a grid over the bounds."""
+
+    name: Literal["grid"] = "grid"
+    points: Count | Annotated[list[Count], Field(max_length=1000)] | None = Field(
+        None, description="Evenly spaced values, for every variable or for each."
+    )
+    include_start: bool = Field(False, description="Add each variable's start to its values.")
+    factor: float = Field(10.0, gt=1, le=1e6, description="With no bound: start / or * this.")
+
+    @field_validator("points", mode="wrap")
+    @classmethod
+    def _one_message(cls, points: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(points)
+        except ValidationError:
+            refuse("expected a whole number from 1, or a list with one for each variable")
+
+    def complete(self, space: Space) -> Self:
+        options = self.filled(points=max(2, int(USUAL_POINTS ** (1 / len(space.start)) + 1e-9)))
+        if isinstance(self.points, list) and len(self.points) != len(space.free):
+            refuse(f"it has {len(self.points)} counts for {len(space.free)} variables", "points")
+        if options.size(space) > MOST_POINTS:
+            refuse(f"the grid has more than {MOST_POINTS:,} points", "points")
+        return options
+
+    def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:
+        if stop.rules:
+            refuse("a grid has no simplex for a rule to test", "rules")
+        return stop.filled(max_evaluations=self.size(space) * starts)
+
+    def size(self, space: Space) -> int:
+        return math.prod(ticks.size for ticks in self.ticks(space))
+
+    def ticks(self, space: Space) -> list[Ticks]:
+        counts = np.broadcast_to(self.points or 2, len(space.free))[space.free].tolist()
+        with np.errstate(all="ignore"):
+            return [self._along(space, axis, count) for axis, count in enumerate(counts)]
+
+    def _along(self, space: Space, axis: int, count: int) -> Ticks:
+        x, integer = float(space.start[axis]), bool(space.integer[axis])
+        reach = sorted([x / self.factor, x * self.factor])
+        if space.log[axis]:
+            reach = [x - math.log(self.factor), x + math.log(self.factor)]
+        bounds = float(space.lower[axis]), float(space.upper[axis])
+        lower, upper = (b if math.isfinite(b) else r for b, r in zip(bounds, reach, strict=True))
+        if not (lower < upper and math.isfinite(lower) and math.isfinite(upper)):
+            number = np.flatnonzero(space.free)[axis] + 1
+            refuse(f"a grid needs bounds on variable {number}, since its start gives no range")
+        if integer:
+            lower, upper = float(math.ceil(lower)), float(math.floor(upper))
+            count = int(min(count, upper - lower + 1))
+        ticks = Ticks(lower, upper, count, integer)
+        return ticks.including(x) if self.include_start else ticks
+
+    def build(self, stop: StopOptions) -> Method[Any]:
+        return Grid(self)
+
+
+@dataclass(frozen=True)
+class Sweep(State):
+    """`vertices` are the best n + 1 points so far."""
+
+    done: int
+    total: int
+
+
+class Grid:
+    def __init__(self, options: GridOptions) -> None:
+        self.options = options
+
+    def start(self, space: Space) -> Step[Sweep]:
+        empty = np.empty((0, len(space.start)))
+        return self.iterate(Sweep(space, empty, [], "grid", 0, self.options.size(space)))
+
+    def iterate(self, state: Sweep) -> Step[Sweep]:
+        return quietly(self._chunk(state))
+
+    def _chunk(self, state: Sweep) -> Step[Sweep]:
+        space, total, done = state.space, state.total, min(state.done + CHUNK, state.total)
+        axes = self.options.ticks(space)
+        numbers = np.arange(state.done, done) * _stride(total) % total
+        columns = []
+        for ticks in reversed(axes):
+            numbers, index = np.divmod(numbers, ticks.size)
+            columns.append(ticks.at(index))
+        points = np.column_stack(columns[::-1])
+        values = [*state.values, *(yield points)]
+        best, kept = (
+            ranked(space, np.vstack([state.vertices, points]), values, "grid"),
+            len(axes) + 1,
+        )
+        return Sweep(space, best.vertices[:kept].copy(), best.values[:kept], "grid", done, total)
+
+    def check(self, state: Sweep) -> Stop | None:
+        if state.done < state.total:
+            return None
+        return Stop("exhausted", False, f"All {state.total:,} points of the grid were evaluated.")
+
+
+def _stride(total: int) -> int:
+    """Steps of the golden ratio visit every point once, and spread any first part over the box."""
+    stride = round(total * (math.sqrt(5) - 1) / 2) if total > CHUNK else 1
+    while math.gcd(stride, total) > 1:
+        stride += 1
+    return stride

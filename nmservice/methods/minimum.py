@@ -1,0 +1,160 @@
+"""The check behind `converged`: O'Neill's probes, extended to what the axes cannot show.
+
+Probes along the axes miss a narrow valley, or a constraint, that runs between them. So the probes
+also give a quadratic model, which is tested where it is weakest and then followed to its minimum.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from nmservice.methods.base import State, Step, Value, Vector
+from nmservice.methods.feasible import least_distance
+from nmservice.methods.newton import Lowest, lowest, softest
+from nmservice.methods.simplex import nearest
+from nmservice.methods.stencil import Model, Probes, fit
+from nmservice.methods.tolerance import Scale, Tolerance
+
+Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "unsure"]
+"""`closer`: the model led on and is worth another round. `far`: the point was far from a minimum."""
+
+RADIUS = 1e-4
+NEAR = 10
+"""Within this many radii, a model that has passed its tests is trusted."""
+MOST_PAIRED = 30
+"""With more integer variables than this, they are only moved one at a time."""
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    x: Vector
+    """The best point, old or new."""
+    value: Value
+
+
+def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Finding]:
+    space, value = state.space, state.values[0]
+    x = np.where(space.integer, np.rint(state.vertices[0]), state.vertices[0])
+    # A method that had to go far below the usual size has found features that small.
+    extent = (np.ptp(state.vertices[1:], axis=0) / scale.of_x(x)).max() if len(x) > 1 else 0
+    share = RADIUS if not extent else min(max(100 * extent, 1e-9), RADIUS)
+    check = _Check(Probes(space, x, value), scale, tolerance, share)
+    verdict = yield from check.reals(check.probes)
+    if space.integer.any() and verdict not in ("closer", "far"):
+        verdict = (yield from check.integers()) or verdict
+    if verdict == "minimum" and not check.probes.value.usable:
+        verdict = "unsure"
+    return Finding(verdict, check.probes.x, check.probes.value)
+
+
+class _Check(NamedTuple):
+    probes: Probes
+    scale: Scale
+    tolerance: Tolerance
+    share: float
+
+    def reals(self, probes: Probes) -> Step[Verdict]:
+        """Check the best point of `probes` in its real variables."""
+        space, x, before = probes.space, probes.x, probes.value
+        if space.integer.all():
+            return "minimum"
+        model = yield from fit(probes, x, self.scale, self.share)
+        if isinstance(model, str):
+            return model
+        found = lowest(model, space, model.offset(x))
+        if found is None:
+            return "unsure"
+        predicted = model.at(model.offset(x))[0][0] - model.at(found.offset)[0][0]
+        length = np.abs(found.offset - model.offset(x)).max()
+        sound = found.settled and (yield from _bends_as_predicted(probes, model, found))
+        target, value = yield from _land(probes, model, found.offset)
+        gain = before.f - value.f if value.usable else -np.inf
+        if sound and before.usable and length <= NEAR:
+            if predicted <= model.noise or abs(gain - predicted) <= 0.1 * predicted + model.noise:
+                return "minimum"
+        if value.usable and (not before.usable or gain > max(predicted / 2, model.noise)):
+            if self.tolerance.gained(self.scale, (x, before), (target, value)):
+                return "closer"
+            if sound:
+                return "minimum"
+        else:
+            shares = 0.25 ** np.arange(1, 2 + np.log2(max(length, 1)) // 2)
+            yield from probes.ask([nearest(space, x + share * (target - x)) for share in shares])
+        moved = np.abs(model.offset(probes.x) - model.offset(x)).max()
+        return "far" if moved > NEAR and before.usable else "unsure"
+
+    def integers(self) -> Step[Verdict | None]:
+        """Move each integer by one and let the other variables follow. None if all are worse."""
+        probes = self.probes
+        x, before, moves = probes.x, probes.value, np.diag(probes.space.integer * 1.0)
+        level = False
+        yield from probes.ask([y for move in moves for y in self._steps(x, move)])
+        for index in np.flatnonzero(probes.space.integer):
+            starts = list(self._steps(x, moves[index]))
+            level |= all(value == before for value in (yield from probes.ask(starts)))
+            for start in starts if probes.value == before else ():
+                yield from self._follow(start, np.delete(moves, index, axis=0))
+        if probes.value == before:
+            return "flat" if level else None
+        onward = [x + 2.0**power * (probes.x - x) for power in range(1, 6)]
+        yield from probes.ask(probes.space.clip(np.array(onward)))
+        return "closer"
+
+    def _steps(self, x: Vector, move: Vector) -> Iterator[Vector]:
+        space = self.probes.space
+        for y in (x + move, x - move) if move.any() else ():
+            if np.array_equal(y, space.clip(y)):
+                yield nearest(space, y + 0.0)
+
+    def _follow(self, start: Vector, moves: Vector) -> Step[None]:
+        """Descend from `start` by the integer `moves`, and then in the real variables."""
+        space = self.probes.space
+        local = Probes(space, start, (yield from self.probes.ask([start]))[0])
+        local.seen = self.probes.seen
+        for _ in range(NEAR if space.integer.sum() <= MOST_PAIRED else 0):
+            before = local.value
+            yield from local.ask([y for move in moves for y in self._steps(local.x, move)])
+            if local.value == before:
+                break
+        for _ in range(3):
+            if (yield from self.reals(local)) not in ("closer", "far"):
+                break
+        yield from self.probes.ask([local.x])
+
+
+def _bends_as_predicted(probes: Probes, model: Model, found: Lowest) -> Step[bool]:
+    """Whether the model's least curvatures are real. Its errors matter most along those."""
+    bends, directions = softest(model, found, 2)
+    if not len(bends):
+        return True
+    if not bends[0] > 2 * model.noise:
+        return False
+    table = yield from probes.table([model.point(way) for way in (*directions, *-directions)])
+    if table is None:
+        return False
+    measured = ((table - model.values) @ found.weights).reshape(2, -1).sum(axis=0)
+    return bool((np.abs(measured - bends) <= 0.3 * bends).all())
+
+
+def _land(probes: Probes, model: Model, offset: Vector) -> Step[tuple[Vector, Value]]:
+    """Evaluate the model's minimum. If that breaks a returned constraint, step back inside it."""
+    space = probes.space
+    for extra in (0.0, 0.01, 0.1, 1.0):
+        x = nearest(space, model.point(offset))
+        (value,) = yield from probes.ask([x])
+        table = (yield from probes.table([x])) if value.violation else None
+        if table is None or len(table[0]) != len(model.values):
+            break
+        offset, margins = model.offset(x), table[0, 1:]
+        slopes = model.at(offset)[1][1:]
+        needs = extra * np.maximum(-margins, 0) + 1e-9 * np.abs(slopes).sum(axis=1) - margins
+        gaps = np.concatenate(
+            [offset - model.offset(space.lower), model.offset(space.upper) - offset]
+        )
+        sides = np.vstack([np.eye(len(offset)), -np.eye(len(offset))])[gaps < 1e9]
+        back = least_distance(np.vstack([slopes, sides]), np.append(needs, -gaps[gaps < 1e9]))
+        if back is None:
+            break
+        offset = offset + back[0]
+    return x, value

@@ -1,0 +1,74 @@
+"""The lowest point of a model within its constraints, by sequential quadratic programming."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmservice.methods.base import Matrix, Space, Vector
+from nmservice.methods.feasible import least_distance
+from nmservice.methods.stencil import Model
+
+REACH = 3e4
+"""The longest step, in radii."""
+STEPS = 25
+
+
+class Lowest(NamedTuple):
+    offset: Vector
+    settled: bool
+    """Whether the steps converged, within reach."""
+    weights: Vector
+    """The Lagrangian is this combination of f and the constraints."""
+    held: Matrix
+    """The unit normals of the constraints and bounds that hold the point."""
+
+
+def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
+    """None if the model's constraints cannot be met."""
+    n, count = len(offset), len(model.values) - 1
+    lower = np.maximum(model.offset(space.lower), -REACH)
+    upper = np.minimum(model.offset(space.upper), REACH)
+    weights, held = np.append(1.0, np.zeros(count)), np.empty((0, n))
+    for _ in range(STEPS):
+        change, slopes = model.at(offset)
+        normals = np.vstack([slopes[1:], np.eye(n), -np.eye(n)])
+        slack = np.concatenate([(model.values + change)[1:], offset - lower, upper - offset])
+        root = _inverse_root(np.tensordot(weights, model.curvatures, 1), slopes[0], held)
+        if root is None:
+            return None
+        newton = -root @ (root.T @ slopes[0])
+        found = least_distance(normals @ root, -slack - normals @ newton)
+        if found is None:
+            return None
+        step, multipliers = newton + root @ found[0], found[1]
+        pressed = multipliers[count:].reshape(2, n) > 0
+        offset = np.select(list(pressed), [lower, upper], (offset + step).clip(lower, upper))
+        weights, held = np.append(1.0, -multipliers[:count]), normals[multipliers > 0]
+        held = held / np.linalg.norm(held, axis=1, keepdims=True)
+        if np.abs(step).max() < 1e-6:
+            break
+    settled = np.abs(step).max() < 1e-2 and np.abs(offset).max() < REACH
+    return Lowest(offset, bool(settled), weights, held)
+
+
+def _inverse_root(curvature: Matrix, slope: Vector, held: Matrix) -> Matrix | None:
+    """R, where R R' is the inverse of the curvature after it is made positive.
+
+    Stiffening it across the constraints that hold the point does not move the solution.
+    """
+    size = max(np.abs(curvature).max(), np.abs(slope).max())
+    if not (0 < size < np.inf and np.isfinite(held).all()):
+        return None
+    bends, directions = np.linalg.eigh(curvature / size + held.T @ held)
+    floor = max(1e-14, np.abs(slope).max() / size * 1e-8)
+    return np.asarray(directions / np.sqrt(np.maximum(np.abs(bends), floor)) / np.sqrt(size))
+
+
+def softest(model: Model, found: Lowest, count: int) -> tuple[Vector, Matrix]:
+    """The least curvatures along the constraints that hold the point, and their directions."""
+    n = len(found.offset)
+    _, sizes, turn = np.linalg.svd(np.vstack([found.held, np.zeros(n)]))
+    along = turn[(sizes > 1e-9).sum() :]
+    curvature = np.tensordot(found.weights, model.curvatures, 1)
+    bends, directions = np.linalg.eigh(along @ curvature @ along.T)
+    return bends[:count], directions.T[:count] @ along

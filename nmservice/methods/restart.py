@@ -1,0 +1,65 @@
+"""The `restart` option, and the restarts of the papers."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from nmservice.methods.base import Matrix, State, Step
+from nmservice.methods.model import Model, Whole, refuse
+from nmservice.methods.options import StopOptions
+from nmservice.methods.rules import Kelley
+from nmservice.methods.simplex import SimplexOptions, build, default_steps, oriented
+
+
+class RestartOptions(Model):
+    """What happens when a search seems to have ended."""
+
+    test: Literal["none", "oneill", "kelley", "always"] = "oneill"
+    probes: Literal["full", "batch", "sequential"] = Field(
+        "full", description="Our whole check, or O'Neill's 2n probes alone: at once, or in turn."
+    )
+    step: float = Field(
+        1e-3, gt=0, le=1e6, description="Of those 2n, as a share of the first step."
+    )
+    max: Whole = Field(50, description="The most restarts.")
+    simplex: SimplexOptions = Field(
+        SimplexOptions(type="oriented"), description="For each restart but those of the full check."
+    )
+
+    @classmethod
+    def expand(cls, data: Any) -> Any:
+        return {"test": data} if isinstance(data, str) else data
+
+    @field_validator("simplex")
+    @classmethod
+    def _movable(cls, simplex: SimplexOptions) -> SimplexOptions:
+        if simplex.type == "given":
+            refuse("a restart builds its simplex at the best point, so it cannot be given", "type")
+        return simplex
+
+    def with_rule(self, stop: StopOptions) -> StopOptions:
+        """`stop` with the rule that this test listens to."""
+        if self.test != "kelley" or any(isinstance(rule, Kelley) for rule in stop.rules):
+            return stop
+        return stop.model_copy(update={"rules": [*stop.rules, Kelley()]})
+
+    def finds_lower(self, state: State, origin: State) -> Step[bool]:
+        """O'Neill's (1971) test: whether a short step along any axis leads lower."""
+        space, x = state.space, state.vertices[0]
+        first = np.ptp(origin.vertices, axis=0)
+        steps = self.step * np.where(first > 0, first, default_steps(space, x))
+        steps = np.diag(np.where(space.integer, 1, steps))
+        probes = [x + sign * step for step in steps for sign in (1, -1)]
+        for batch in [probes] if self.probes == "batch" else [[probe] for probe in probes]:
+            if min((yield batch)) < state.values[0]:
+                return True
+        return False
+
+    def vertices(self, state: State, restarts: int) -> Matrix:
+        """The simplex to restart with. Its first vertex is the best of `state`."""
+        if self.simplex.type == "oriented" and len(state.vertices) > 1:
+            return oriented(state)
+        space = replace(state.space, start=state.vertices[0], seed=state.space.seed + restarts)
+        return build(self.simplex, space)
