@@ -1,1 +1,1 @@
-"""What a job is: its models, defaults and limits, and the files that it is written in."""
+"""What a job is: models, defaults, limits and job files."""

@@ -1,0 +1,1 @@
+"""The pool that runs points as Ray tasks."""

@@ -1,0 +1,171 @@
+"""Ray's driver: a child process that turns orders into tasks.
+
+It is a process of its own because Ray takes over signals, needs its own environment, and ends its
+driver when the head is lost. It ends, with all that it started, when the server's socket closes.
+"""
+
+import asyncio
+import os
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+from functools import cache
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NoReturn
+
+import ray
+import ray.cloudpickle
+from ray.autoscaler.sdk import request_resources
+
+import nmworker
+from nmservice.coordinator.cluster import remote
+from nmservice.coordinator.cluster.environment import on_loopback
+from nmservice.coordinator.cluster.sessions import end_session
+from nmservice.coordinator.pool import Lost, Order, Resources
+from nmworker.task import Outcome, Task
+
+SILENCE_SECONDS = 20.0
+"""A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
+REPORT_SECONDS = 1.0
+OBJECT_STORE_BYTES = 200 * 2**20
+GATEWAY = "nmservice-gateway-"
+
+
+class Driver:
+    def __init__(self, server: Connection) -> None:
+        self._server, self._sending = server, threading.Lock()
+        self._loop = asyncio.new_event_loop()
+        self._shipped: dict[str, Any] = {}
+        self._runs: dict[int, asyncio.Task[None]] = {}
+        self._demand: list[Resources] = []
+
+    def listen(self) -> NoReturn:
+        """Read without ever blocking on Ray, so that the server's end is always noticed."""
+        with suppress(EOFError, OSError):
+            while True:
+                name, *arguments = self._server.recv()
+                self._loop.call_soon_threadsafe(getattr(self, name), *arguments)
+        leave()
+
+    def serve(self, autoscale: bool) -> None:
+        self._loop.run_until_complete(asyncio.to_thread(self._report, autoscale))
+
+    def _report(self, autoscale: bool) -> NoReturn:
+        demanded = None
+        while True:
+            nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+            ours = [n["Resources"] for n in nodes if not n["NodeName"].startswith(GATEWAY)]
+            self._send("nodes", ours)
+            if autoscale and demanded != (demanded := self._demand):
+                request_resources(bundles=[_whole(needs) for needs in demanded])
+            time.sleep(REPORT_SECONDS)
+
+    def _send(self, *message: object) -> None:
+        with self._sending:
+            self._server.send(message)
+
+    # The server calls the next five by name.
+
+    def ship(self, task: Task) -> None:
+        self._shipped[task.job] = ray.put(task)
+
+    def forget(self, job: str) -> None:
+        del self._shipped[job]
+
+    def demand(self, wanted: list[Resources]) -> None:
+        self._demand = wanted
+
+    def start(self, order: Order) -> None:
+        self._runs[order.id] = run = self._loop.create_task(self._run(order))
+        run.add_done_callback(lambda _: self._runs.pop(order.id))
+
+    def stop(self, order: int) -> None:
+        if run := self._runs.get(order):
+            run.cancel()
+
+    async def _run(self, order: Order) -> None:
+        result: Outcome | Lost | None = None
+        signs, began = None, False
+        try:
+            task = _task(tuple(order.needs.items()))
+            signs = task.remote([self._shipped[order.job]], order.x, order.number, order.best)
+            while result is None:
+                async with asyncio.timeout(SILENCE_SECONDS):
+                    result, began = await (await anext(signs)), True
+        except TimeoutError:
+            result = Lost(f"no sign of life from the worker for {SILENCE_SECONDS:g} s", began)
+        except Exception as error:
+            result = Lost(f"{type(error).__name__}: {str(error).strip()[:1000]}")
+        finally:
+            if signs is not None and not isinstance(result, Outcome):
+                ray.cancel(signs)
+        self._send("ended", order.id, result)
+
+
+@cache
+def _task(needs: tuple[tuple[str, float], ...]) -> Any:
+    """The task for runs of one size. Ray must not repeat it: that is the coordinator's choice."""
+    rest = dict(needs)
+    options = {"num_cpus": rest.pop("CPU"), "num_gpus": rest.pop("GPU", 0)}
+    if "memory" in rest:
+        options["memory"] = rest.pop("memory")
+    # Ray would otherwise start a new worker for each task that uses a GPU.
+    return ray.remote(**options, resources=rest, max_retries=0, max_calls=0)(remote.evaluate)
+
+
+def _whole(needs: Resources) -> dict[str, int]:
+    """The autoscaler takes whole amounts only."""
+    return {name: max(1, round(amount)) for name, amount in needs.items()}
+
+
+def start_ray(workers: int) -> None:
+    ray.init(
+        address="local",
+        num_cpus=workers,
+        include_dashboard=False,
+        log_to_driver=False,
+        object_store_memory=OBJECT_STORE_BYTES,
+        _temp_dir=str(Path.home()),
+    )
+    warm = ray.remote(max_retries=0)(remote.warm)
+    ray.wait([warm.remote(0.2) for _ in range(workers)], num_returns=workers, timeout=10)
+
+
+def join_ray(address: str) -> None:
+    """Join through a node of our own that has no CPUs, as a driver needs a node on its machine."""
+    name = f"{GATEWAY}{Path.home().name}"
+    command = [sys.executable, "-m", "ray.scripts.scripts", "start", f"--address={address}"]
+    command += ["--num-cpus=0", "--num-gpus=0", f"--node-name={name}", f"--temp-dir={Path.home()}"]
+    command += [f"--object-store-memory={OBJECT_STORE_BYTES}", "--dashboard-agent-listen-port=0"]
+    if on_loopback(address):  # other nodes on this machine hand out the usual range of ports
+        command += ["--min-worker-port=0", "--max-worker-port=0"]
+    subprocess.run(command, check=True)
+    ray.init(address, log_to_driver=False, runtime_env={"py_modules": [nmworker]}, _node_name=name)
+
+
+def leave() -> NoReturn:
+    end_session(os.getpid(), Path.home())
+    os._exit(0)
+
+
+def main(socket: int, workers: int, address: str) -> None:
+    os.set_inheritable(socket, False)
+    driver = Driver(Connection(socket))
+    threading.Thread(target=driver.listen, daemon=True).start()
+    ray.cloudpickle.register_pickle_by_value(remote)  # type: ignore[no-untyped-call]
+    try:
+        join_ray(address) if address else start_ray(workers)
+        driver.serve(autoscale=bool(address))
+    except BrokenPipeError:
+        leave()
+    except Exception:
+        traceback.print_exc()
+        os._exit(1)  # Ray's own exit handlers can hang; the server cleans up
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])

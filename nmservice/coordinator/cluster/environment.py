@@ -1,0 +1,45 @@
+"""The environment in which Ray's processes run."""
+
+import os
+import site
+from pathlib import Path
+
+SECRETS = ("NMSERVICE_", "PG")
+OFFLINE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled:",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+def on_loopback(address: str) -> bool:
+    return address.startswith(("127.", "localhost:", "[::1]"))
+
+
+def ray_environment(home: Path, address: str | None = None) -> dict[str, str]:
+    """This process's environment, less its secrets, and set so that Ray calls nobody outside.
+
+    Ray asks the cloud metadata address which provider it is on, even with usage reports off,
+    unless its home folder has a cluster description. So it gets `home` as a home of its own.
+    `address` is that of the cluster to join, if Ray is not to be started afresh.
+    """
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    inherited = {name: text for name, text in os.environ.items() if not name.startswith(SECRETS)}
+    real_home = Path.home()
+    environment = {
+        "PYTHONUSERBASE": site.getuserbase(),  # or the new home would hide the user's packages
+        **inherited,
+        **OFFLINE,
+        "HOME": str(home),
+        "NMWORKER_HOME": str(real_home),
+    }
+    if address is None or on_loopback(address):
+        environment |= LOOPBACK
+    if address is None:  # Ray makes a new token, in the new home
+        ours = {name: text for name, text in environment.items() if not name.startswith("RAY_AUTH")}
+        return {**ours, "RAY_AUTH_MODE": "token"}
+    token = real_home / ".ray" / "auth_token"
+    if token.exists() and "RAY_AUTH_TOKEN" not in environment:
+        environment.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
+    return environment

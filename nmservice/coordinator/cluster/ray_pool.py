@@ -1,0 +1,200 @@
+"""The server's end of the Ray pool: it supervises the driver, and starts it again if it dies."""
+
+import logging
+import os
+import selectors
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Self
+
+from nmservice.coordinator.cluster.environment import ray_environment
+from nmservice.coordinator.cluster.sessions import end_session
+from nmservice.coordinator.pool import Ended, Lost, Order, Resources
+from nmworker.task import Task
+
+log = logging.getLogger(__name__)
+
+AWAY_SECONDS = 5.0
+"""The driver reports each second. After this much silence no new run is given to it."""
+DEAD_SECONDS = 70.0
+"""After this much it is replaced. Ray itself gives a lost head 60 s to come back."""
+RETRY_SECONDS = 2.0
+LONGEST_TEMPORARY_PATH = 28
+"""Ray puts sockets in its folder, and a socket's path must be short."""
+
+
+class Child:
+    """One driver process, with the folder that holds its Ray's files."""
+
+    def __init__(self, workers: int, address: str | None) -> None:
+        short = len(os.fsencode(tempfile.gettempdir())) <= LONGEST_TEMPORARY_PATH
+        self._home = Path(tempfile.mkdtemp(prefix="nm", dir=None if short else "/tmp"))
+        ours, theirs = socket.socketpair()
+        # A driver that has stopped reading must not hold up the coordinator for ever.
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 10, 0))
+        driver = [sys.executable, "-m", "nmservice.coordinator.cluster.driver"]
+        with theirs, (self._home / "driver.log").open("wb") as output:
+            self._process = subprocess.Popen(
+                [*driver, str(theirs.fileno()), str(workers), address or ""],
+                pass_fds=[theirs.fileno()],
+                cwd=self._home,  # Ray puts the driver's folder on every worker's import path
+                env=ray_environment(self._home, address),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+        self.connection = Connection(ours.detach())
+        self.heard = time.monotonic()
+        self.shipped: set[str] = set()
+        self.orders: set[int] = set()
+        self.demand: list[Resources] = []
+
+    def last_words(self) -> str:
+        with suppress(OSError), (self._home / "driver.log").open("rb") as output:
+            output.seek(max(0, output.seek(0, os.SEEK_END) - 1500))
+            return output.read().decode(errors="replace").strip()
+        return ""
+
+    def end(self) -> None:
+        end_session(self._process.pid, self._home)
+        self._process.wait()
+        self.connection.close()
+
+
+class RayPool:
+    """Starts a Ray of `workers` slots on loopback, or joins the cluster at `address`."""
+
+    def __init__(self, workers: int | None = None, address: str | None = None) -> None:
+        self.nodes: list[Resources] = []
+        self.failures: list[str] = []
+        """What each driver said that has died since Ray last answered, the last few."""
+        self._workers, self._address = workers or os.cpu_count() or 1, address
+        self._ended: Ended = []
+        self._alarm, self._bell = socket.socketpair()
+        self._bell.setblocking(False)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._alarm, selectors.EVENT_READ)
+        self._child: Child | None = None
+        self._retry_at = 0.0
+        self._supervise()
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def start(self, order: Order, task: Task) -> None:
+        if (child := self._child) is None:
+            self._ended.append((order.id, Lost("Ray is away", began=False)))
+            return
+        child.orders.add(order.id)
+        if task.job not in child.shipped:
+            child.shipped.add(task.job)
+            self._send("ship", task)
+        self._send("start", order)
+
+    def stop(self, order: int) -> None:
+        if self._child and order in self._child.orders:
+            self._child.orders.remove(order)
+            self._send("stop", order)
+
+    def forget(self, job: str) -> None:
+        if self._child and job in self._child.shipped:
+            self._child.shipped.remove(job)
+            self._send("forget", job)
+
+    def demand(self, wanted: list[Resources]) -> None:
+        if self._address and self._child and wanted != self._child.demand:
+            self._child.demand = wanted
+            self._send("demand", wanted)
+
+    def _send(self, *message: object) -> None:
+        try:
+            if self._child:
+                self._child.connection.send(message)
+        except OSError:
+            self._lose("its driver has stopped reading")
+
+    def wait(self, seconds: float) -> Ended:
+        ready = self._selector.select(0 if self._ended else seconds)
+        while ready:
+            for key, _ in ready:
+                if key.fileobj is self._alarm:
+                    self._alarm.recv(4096)
+                else:
+                    self._read()
+            ready = self._selector.select(0)
+        self._supervise()
+        ended, self._ended = self._ended, []
+        return ended
+
+    def _read(self) -> None:
+        assert self._child
+        try:
+            message = self._child.connection.recv()
+        except (EOFError, OSError):
+            self._lose("its driver has ended")
+            return
+        match message:
+            case "nodes", nodes:
+                self._child.heard, self.failures = time.monotonic(), []
+                if nodes != self.nodes:
+                    log.info("Ray has %d slots", sum(node.get("CPU", 0) for node in nodes))
+                    self.nodes = nodes
+            case "ended", order, result if order in self._child.orders:
+                self._child.orders.remove(order)
+                self._ended.append((order, result))
+
+    def _supervise(self) -> None:
+        now = time.monotonic()
+        if self._child is None:
+            if now >= self._retry_at:
+                self._start_child()
+        elif now > self._child.heard + DEAD_SECONDS:
+            self._lose(f"it has not answered for {DEAD_SECONDS:g} s")
+        elif now > self._child.heard + AWAY_SECONDS and self.nodes:
+            log.warning("Ray does not answer")
+            self.nodes = []
+
+    def _start_child(self) -> None:
+        try:
+            self._child = Child(self._workers, self._address)
+        except OSError as error:
+            self._note_failure(f"its driver cannot be started: {error}")
+        else:
+            self._selector.register(self._child.connection, selectors.EVENT_READ)
+
+    def _lose(self, cause: str) -> None:
+        assert self._child
+        self._ended += [(order, Lost(f"Ray was lost: {cause}")) for order in self._child.orders]
+        self._note_failure(f"{cause}\n{self._child.last_words()}".strip())
+        self._end_child()
+
+    def _note_failure(self, cause: str) -> None:
+        log.warning("Ray is away, and will be tried again: %s", cause)
+        self.failures = [*self.failures[-9:], cause]
+        self._retry_at = time.monotonic() + RETRY_SECONDS * (len(self.failures) - 1)
+
+    def _end_child(self) -> None:
+        if self._child:
+            self._selector.unregister(self._child.connection)
+            self._child.end()
+        self._child, self.nodes = None, []
+
+    def wake(self) -> None:
+        with suppress(OSError):  # it is ringing already, or the pool is closed
+            self._bell.send(b"!")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._end_child()
+        for part in self._selector, self._alarm, self._bell:
+            part.close()

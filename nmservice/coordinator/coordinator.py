@@ -1,0 +1,265 @@
+"""The one loop that owns every live job."""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from nmservice.coordinator.guesses import Guesser
+from nmservice.coordinator.job import LiveJob, Run
+from nmservice.coordinator.pool import Lost, Pool
+from nmservice.coordinator.scheduler import Scheduler
+from nmservice.methods.base import Stop
+from nmservice.search.search import Search
+from nmservice.spec.job import JobSpec
+from nmservice.spec.views import Cluster
+from nmservice.store.errors import Deposed, StoreError, Unavailable
+from nmservice.store.ledger import Changes, Standing
+from nmservice.store.store import Store
+from nmworker.task import Outcome
+
+log = logging.getLogger(__name__)
+
+SYNC_SECONDS = 0.5
+"""How often the store is read for changes that came with no `wake`, as from another server."""
+LOAD_SECONDS = 0.25
+"""One step loads jobs for about this long, so that a flood of them cannot stall the rest."""
+
+
+class Coordinator:
+    """Each step takes in outcomes, advances the searches, commits, and only then starts runs.
+
+    So no run is started, and no result is shown, on the strength of a value that a crash could
+    lose. Users steer jobs through the store, which the coordinator follows. Recovery is no special
+    case: a new coordinator finds jobs in the store that it does not hold, and loads them.
+    """
+
+    def __init__(
+        self, store: Store, pool: Pool, search_of: Callable[[JobSpec], Search] = JobSpec.search
+    ) -> None:
+        self.jobs: dict[str, LiveJob] = {}
+        self.cluster = Cluster(slots=0, busy=0, nodes=0, guesses=0, waiting=0, active=False)
+        self.trouble: str | None = None
+        """Why the last step could not use the store."""
+        self.outcomes: Counter[str] = Counter()
+        """How many runs have ended in each way."""
+        self._store, self._pool, self._search_of = store, pool, search_of
+        self._scheduler = Scheduler(pool)
+        self._guesser = Guesser(self._scheduler, lambda job: self._guard(job.id, job.revision))
+        self._failures: list[Changes] = []
+        self._active = False
+        self._patience = 0.0
+        self._synced = self._reported = -math.inf
+        self._woken, self._closing = threading.Event(), threading.Event()
+
+    def wake(self) -> None:
+        """Say, from any thread, that a job has changed in the store."""
+        self._woken.set()
+        self._pool.wake()
+
+    def close(self) -> None:
+        """Make `run` return, from any thread."""
+        self._closing.set()
+        self._pool.wake()
+
+    def run(self) -> None:
+        """Take steps until `close`, and then store what has come in."""
+        while not self._closing.is_set():
+            self.step()
+        self._receive(0)
+        with suppress(StoreError):
+            self._save()
+
+    def run_until_idle(self) -> None:
+        """Take steps until no job is queued or running."""
+        self._woken.set()
+        self.step()
+        while self.jobs or self._failures or self.trouble or self._woken.is_set():
+            self.step()
+
+    def step(self) -> None:
+        self._receive(0 if self._woken.is_set() else self._patience)
+        self._patience = SYNC_SECONDS
+        try:
+            self._work()
+            trouble = None
+        except Unavailable as error:
+            trouble = str(error)
+        except Deposed:
+            self._stand_by()
+            trouble = None
+        if trouble != self.trouble:
+            log.warning("jobs wait: %s" if trouble else "jobs go on%s", trouble or "")
+        self.trouble = trouble
+
+    def _work(self) -> None:
+        if self._woken.is_set() or self._pool.now() >= self._synced + SYNC_SECONDS:
+            self._woken.clear()
+            self._sync()
+            self._synced = self._pool.now()
+        for job in self._active_jobs():
+            with self._guard(job.id, job.revision):
+                job.advance()
+        self._scheduler.place_needed(self._active_jobs())
+        self._save()
+        self._scheduler.launch()
+        self._retire()
+        again = self._guesser.place([job for job in self._active_jobs() if not job.fresh])
+        self._scheduler.launch()
+        unsaved = self._failures or any(job.changed for job in self.jobs.values())
+        behind = any(job.fresh for job in self._active_jobs())
+        self._patience = 0 if unsaved or behind else min(again, SYNC_SECONDS)
+        self._report()
+
+    def _active_jobs(self) -> list[LiveJob]:
+        return [job for job in self.jobs.values() if job.active]
+
+    def _receive(self, patience: float) -> None:
+        ended = self._pool.wait(patience)
+        now = self._pool.now()
+        for job in self.jobs.values():
+            job.tick(now)
+        for order, result in ended:
+            if run := self._scheduler.runs.get(order):
+                self._end(run, result)
+
+    def _end(self, run: Run, result: Outcome | Lost) -> None:
+        job = run.job
+        self._scheduler.release(run)
+        with self._guard(job.id, job.revision):
+            if isinstance(result, Lost):
+                log.warning("a run was lost: %s", result.cause, extra={"job": job.id})
+                self.outcomes["lost"] += 1
+            else:
+                self._guesser.observe(job, result.seconds)
+                self.outcomes[result.status] += 1
+            job.receive(run, result)
+
+    def _sync(self) -> None:
+        """Follow the store: new jobs, pauses, cancels, rewinds, and values that were told."""
+        ledger = self._store.ledger
+        if not ledger.lease.hold():
+            self._stand_by()
+            return
+        if not self._active:
+            log.info("coordinating")
+            self._active = True
+        if self._failures:
+            self._save()
+        standings = ledger.standings(list(self.jobs))
+        for id in self.jobs.keys() - standings.keys():
+            self._drop(self.jobs[id])
+        deadline = time.monotonic() + LOAD_SECONDS
+        for id, standing in standings.items():
+            if id in self.jobs or time.monotonic() < deadline:
+                with self._guard(id, standing.revision):
+                    self._follow(id, standing)
+            else:
+                self._woken.set()
+        if any(job.external for job in self.jobs.values()):
+            self._collect_told()
+
+    def _follow(self, id: str, standing: Standing) -> None:
+        job = self.jobs.get(id)
+        if job is None or job.revision != standing.revision:
+            if job is not None:
+                self._store.ledger.save([job.changes])
+                self._guesser.forget(job)
+            saved, spec = self._store.ledger.saved(id), self._store.jobs.spec(id)
+            job = job or LiveJob(id, spec, self._pool.now())
+            job.load(spec, self._search_of(spec), saved, self._store.ledger.journal(id))
+            self.jobs[id] = job
+            log.info("job loaded with %d stored runs", job.journal.runs, extra={"job": id})
+        job.changed |= job.status != standing.status
+        job.status = standing.status
+
+    def _collect_told(self) -> None:
+        for offer in self._store.ledger.told():
+            job = self.jobs.get(offer.job)
+            run = job.runs.get(bytes(offer.point)) if job else None
+            if run and run.number == offer.id:
+                seconds = max(0, offer.told_at - (offer.leased_at or offer.told_at))
+                self._end(run, Outcome(**offer.told, seconds=seconds))
+
+    def _save(self) -> None:
+        batch = []
+        for job in [job for job in self.jobs.values() if job.changed]:
+            with self._guard(job.id, job.revision):
+                batch.append(job.unsaved())
+        failures = list(self._failures)
+        if batch or failures:
+            self._commit(failures + batch)
+        del self._failures[: len(failures)]
+        for changes in batch:
+            if changes.job in self.jobs:
+                self.jobs[changes.job].saved()
+            if changes.stop:
+                log.info("job ended: %s", changes.stop["reason"], extra={"job": changes.job})
+
+    def _commit(self, batch: list[Changes]) -> None:
+        try:
+            self._store.ledger.save(batch)
+        except StoreError:
+            raise
+        except Exception:
+            for changes in batch:  # to find the job whose data the database refuses
+                with self._guard(changes.job, changes.revision):
+                    self._store.ledger.save([changes])
+
+    def _retire(self) -> None:
+        """Let go of ended jobs, and of paused ones once their last runs are stored."""
+        for job in [job for job in self.jobs.values() if not job.active and not job.changed]:
+            if job.status != "paused" or not job.runs:
+                self._drop(job)
+
+    def _drop(self, job: LiveJob) -> None:
+        for run in list(job.runs.values()):
+            self._scheduler.stop(run)
+        self._guesser.forget(job)
+        self._pool.forget(job.id)
+        del self.jobs[job.id]
+
+    def _stand_by(self) -> None:
+        if self._active:
+            log.warning("another server has taken over; standing by")
+        self._active, self._failures = False, []
+        for job in list(self.jobs.values()):
+            self._drop(job)
+
+    @contextmanager
+    def _guard(self, id: str, revision: int) -> Iterator[None]:
+        """Turn a bug in one job, such as a plug-in method's, into that job's failure."""
+        try:
+            yield
+        except (Unavailable, Deposed):
+            raise
+        except Exception as error:
+            log.exception("job failed", extra={"job": id})
+            if job := self.jobs.get(id):
+                self._drop(job)
+                paid = job.changes  # kept apart, in case the database refuses these very rows
+                kept = Changes(id, revision, paid.evaluations, collected=paid.collected)
+                self._failures.append(kept)
+            stop = Stop("error", False, f"The search failed: {type(error).__name__}: {error}")
+            self._failures.append(Changes(id, revision, move="fail", stop=stop._asdict()))
+
+    def _report(self) -> None:
+        """Tell the autoscaler and the API how the slots stand."""
+        scheduler, capacity = self._scheduler, self._scheduler.capacity
+        if self._pool.now() < self._reported + SYNC_SECONDS / 2:
+            return
+        self._reported = self._pool.now()
+        running, backlog = scheduler.needed_runs(), scheduler.backlog()
+        if self._active:
+            self._pool.demand(running + backlog)
+        self.cluster = Cluster(
+            slots=capacity.slots,
+            busy=capacity.busy,
+            nodes=len(capacity.nodes),
+            guesses=len(scheduler.runs) - len(running),
+            waiting=len(backlog),
+            active=self._active,
+        )

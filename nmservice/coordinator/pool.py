@@ -1,0 +1,56 @@
+"""What the coordinator needs of the place where points are run."""
+
+from typing import NamedTuple, Protocol, TypeAlias
+
+from nmworker.task import Outcome, Task
+
+Resources: TypeAlias = dict[str, float]
+"""Amounts by Ray's names: `CPU`, `GPU` and custom ones."""
+
+
+class Order(NamedTuple):
+    """One point to run."""
+
+    id: int
+    """Unique in the pool."""
+    job: str
+    x: list[float]
+    number: int
+    """Counts the job's runs as they start."""
+    best: float | None
+    needs: Resources
+
+
+class Lost(NamedTuple):
+    """A run that has no outcome, because its worker went away."""
+
+    cause: str
+    began: bool = True
+
+
+Ended: TypeAlias = list[tuple[int, Outcome | Lost]]
+
+
+class Pool(Protocol):
+    nodes: list[Resources]
+    """What each node has. Empty while the pool is away; replaced, not altered, on a change."""
+
+    def now(self) -> float:
+        """Seconds on the pool's clock."""
+
+    def start(self, order: Order, task: Task) -> None: ...
+
+    def stop(self, order: int) -> None:
+        """End a run. Its outcome may still come, if it was on its way."""
+
+    def forget(self, job: str) -> None:
+        """Free what is held for a job that has no more runs."""
+
+    def demand(self, wanted: list[Resources]) -> None:
+        """Say what would let every needed point run at once, for an autoscaler."""
+
+    def wait(self, seconds: float) -> Ended:
+        """The runs that have ended. Waits up to `seconds` for the first."""
+
+    def wake(self) -> None:
+        """Cut `wait` short. This alone may be called from other threads."""

@@ -1,0 +1,149 @@
+"""Gives slots to points: needed ones first and in fair shares, guesses with what is left."""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from itertools import count
+from typing import TypeAlias
+
+from nmservice.coordinator.capacity import Capacity, Shape
+from nmservice.coordinator.job import LiveJob, Run
+from nmservice.coordinator.pool import Pool, Resources
+from nmservice.search.problem import Key
+
+Guard: TypeAlias = Callable[[LiveJob], AbstractContextManager[None]]
+"""Turns an exception in its block into the failure of that job alone."""
+MOST_DEMAND = 10_000
+
+
+class Scheduler:
+    def __init__(self, pool: Pool) -> None:
+        self.pool, self.capacity = pool, Capacity()
+        self.runs: dict[int, Run] = {}
+        """Every run that holds a slot, by its order's id."""
+        self.starved: list[LiveJob] = []
+        """The jobs with a needed point that found no slot."""
+        self._unsent: dict[int, Run] = {}
+        self._ids = count(1)
+
+    def place(self, job: LiveJob, key: Key) -> Run:
+        """Give a point a slot. It starts at the next `launch`."""
+        run = job.begin(key, next(self._ids))
+        if run.order:
+            self.runs[run.order.id] = self._unsent[run.order.id] = run
+            self.capacity.take(job.shape)
+        return run
+
+    def launch(self) -> None:
+        unsent, self._unsent = self._unsent, {}
+        for run in unsent.values():
+            assert run.order
+            self.pool.start(run.order, run.job.task)
+
+    def release(self, run: Run) -> None:
+        """Free the slot of a run that has ended."""
+        run.job.end(run)
+        if run.order:
+            del self.runs[run.order.id]
+            self.capacity.take(run.job.shape, -1)
+
+    def stop(self, run: Run) -> None:
+        if run.order and not self._unsent.pop(run.order.id, None):
+            self.pool.stop(run.order.id)
+        self.release(run)
+
+    def room(self, job: LiveJob) -> float:
+        """How many more runs the job could start now without displacing any."""
+        return job.room if job.external else min(job.room, self.capacity.room(job.shape))
+
+    def place_needed(self, jobs: Sequence[LiveJob]) -> None:
+        """Serve the job that holds the least, and among equals the one served longest ago."""
+        self.capacity.follow(self.pool.nodes)
+        self.starved = []
+        queue = [self._claim(job, at, job.unplaced()) for at, job in enumerate(jobs) if _lacks(job)]
+        heapq.heapify(queue)
+        full: set[Shape] = set()
+        reserved: list[Shape] = []
+        while queue:
+            _, _, at, job, keys = heapq.heappop(queue)
+            key = next(keys, None)
+            if key is None or not self._within_limit(job):
+                continue
+            if job.external or (job.shape not in full and self._make_room(job.shape, jobs)):
+                self.place(job, key)
+                job.served = self.pool.now()
+                heapq.heappush(queue, self._claim(job, at, keys))
+                continue
+            self.starved.append(job)
+            if job.shape not in full and self.capacity.most(job.shape):
+                # Hold what is free, or a stream of small runs would keep a large one out for ever.
+                self.capacity.take(job.shape)
+                reserved.append(job.shape)
+            full.add(job.shape)
+        for shape in reserved:
+            self.capacity.take(shape, -1)
+        for job in jobs:
+            job.set_waiting(None if job.runs or not job.needed else self._why_waiting(job))
+
+    @staticmethod
+    def _claim(
+        job: LiveJob, position: int, keys: Iterator[Key]
+    ) -> tuple[float, float, int, LiveJob, Iterator[Key]]:
+        held = len(job.needed.keys() & job.runs.keys()) * job.options.cpus
+        return held, job.served, position, job, keys
+
+    def _within_limit(self, job: LiveJob) -> bool:
+        """Whether `max_parallel` allows one more run, after stopping a guess if need be."""
+        if job.room < 1 and not job.external and (guesses := job.guesses()):
+            self.stop(min(guesses, key=_worth))
+        return job.room >= 1
+
+    def _make_room(self, needs: Shape, jobs: Sequence[LiveJob]) -> bool:
+        """Whether one more such run fits, after stopping the least likely guesses if that helps."""
+        capacity = self.capacity
+        if capacity.room(needs) or not capacity.most(needs):
+            return capacity.room(needs) > 0
+        guesses = [run for job in jobs if job.options.lookahead for run in job.guesses()]
+        victims: list[Run] = []
+        for run in sorted(guesses, key=_worth):
+            if capacity.room(needs):
+                break
+            shape = run.job.shape
+            if run.order and (shape == needs or capacity.scarce(needs) & dict(shape).keys()):
+                capacity.take(shape, -1)
+                victims.append(run)
+        helps = capacity.room(needs) > 0
+        for run in victims:
+            capacity.take(run.job.shape)
+            if helps:
+                self.stop(run)
+        return helps
+
+    def _why_waiting(self, job: LiveJob) -> str:
+        if not self.capacity.nodes:
+            return "Waiting for Ray."
+        if self.capacity.most(job.shape):
+            return "Waiting for a free slot."
+        needs = ", ".join(f"{name}: {amount:g}" for name, amount in job.options.needs.items())
+        return f"No node has the resources that one run needs ({needs})."
+
+    def backlog(self) -> list[Resources]:
+        """What each needed point that found no slot would take."""
+        wanted: list[Resources] = []
+        for job in self.starved:
+            points = min(job.room, sum(1 for _ in job.unplaced()), MOST_DEMAND - len(wanted))
+            wanted += [job.options.needs] * int(points)
+        return wanted
+
+    def needed_runs(self) -> list[Resources]:
+        """What each running point takes that is not a guess."""
+        return [run.job.options.needs for run in self.runs.values() if run.key in run.job.needed]
+
+
+def _lacks(job: LiveJob) -> bool:
+    return not job.needed.keys() <= job.runs.keys()
+
+
+def _worth(guess: Run) -> tuple[float, float]:
+    """The unlikeliest guess goes first, and of equals the one that has run for the least time."""
+    return guess.chance, guess.job.seconds - guess.started

@@ -1,0 +1,78 @@
+"""A seeded pool on a virtual clock, on which tests and benchmarks run the real coordinator."""
+
+import heapq
+import random
+from collections.abc import Callable
+from dataclasses import replace
+
+from nmservice.coordinator.pool import Ended, Lost, Order, Resources
+from nmworker.task import Outcome, Task
+
+Evaluate = Callable[[Task, list[float]], Outcome]
+
+
+class VirtualPool:
+    """A run lasts `seconds` times a log-normal factor of deviation `spread`.
+
+    It is lost with its worker with the probability `losses`.
+    """
+
+    def __init__(
+        self,
+        evaluate: Evaluate,
+        workers: int,
+        *,
+        seconds: float = 1.0,
+        spread: float = 0.0,
+        losses: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self.nodes: list[Resources] = [{"CPU": workers}]
+        self.running: dict[int, tuple[Order, Task, float]] = {}
+        """Each run with its duration."""
+        self.wanted: list[Resources] = []
+        self._evaluate, self._random = evaluate, random.Random(seed)
+        self._seconds, self._spread, self._losses = seconds, spread, losses
+        self._now = 0.0
+        self._ends: list[tuple[float, int]] = []
+
+    def now(self) -> float:
+        return self._now
+
+    def start(self, order: Order, task: Task) -> None:
+        seconds = self._seconds * self._random.lognormvariate(0, self._spread)
+        self.running[order.id] = order, task, seconds
+        heapq.heappush(self._ends, (self._now + seconds, order.id))
+
+    def stop(self, order: int) -> None:
+        del self.running[order]
+
+    def forget(self, job: str) -> None:
+        pass
+
+    def demand(self, wanted: list[Resources]) -> None:
+        self.wanted = wanted
+
+    def wait(self, seconds: float) -> Ended:
+        ends = self._ends
+        while ends and ends[0][1] not in self.running:
+            heapq.heappop(ends)
+        self.spend(max(0, min(seconds, ends[0][0] - self._now)) if ends else seconds)
+        ended: Ended = []
+        while ends and ends[0][0] <= self._now + 1e-9:
+            _, order = heapq.heappop(ends)
+            if order in self.running:
+                ended.append((order, self._finish(*self.running.pop(order))))
+        return ended
+
+    def spend(self, seconds: float) -> None:
+        """Let time pass, as when a benchmark charges the coordinator for its own work."""
+        self._now += seconds
+
+    def _finish(self, order: Order, task: Task, seconds: float) -> Outcome | Lost:
+        if self._random.random() < self._losses:
+            return Lost("the virtual worker died")
+        return replace(self._evaluate(task, order.x), seconds=seconds)
+
+    def wake(self) -> None:
+        pass

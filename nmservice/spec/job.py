@@ -1,0 +1,207 @@
+"""A job as the user submits it. Validation fills in every default."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, Strict, TypeAdapter, ValidationError, model_validator
+
+from nmservice.methods.base import Space
+from nmservice.methods.model import Count, Model, Whole, refuse
+from nmservice.methods.options import MethodOptions, StopOptions
+from nmservice.methods.registry import AnyMethod, default_method
+from nmservice.search.problem import Constraint, Problem
+from nmservice.search.search import Search
+from nmservice.search.track import Watch
+from nmservice.spec.files import Files
+from nmservice.spec.objectives import Objective
+from nmservice.spec.variables import Lower, Upper, Variable
+from nmworker.expression import ExpressionError, parse_constraint
+from nmworker.task import Task
+
+MOST_VARIABLES = 1000
+MOST_STARTS = 1000
+MOST_CONSTRAINT_CHARACTERS = 100_000
+METHOD: TypeAdapter[MethodOptions] = TypeAdapter(AnyMethod)
+
+Amount = Annotated[float, Field(ge=0.001, le=1e15)]
+ResourceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:./-]{1,100}$")]
+
+
+class EvaluationOptions(Model):
+    """How each point is run."""
+
+    timeout: float | None = Field(None, gt=0, le=1e9, description="Seconds from the run's start.")
+    retries: Whole = Field(0, le=100, description="How many times a failed run is repeated.")
+    max_parallel: Count | None = Field(None, description="The most runs at once, guesses too.")
+    lookahead: bool | None = Field(None, description="By default true, except for `external`.")
+    cpus: Amount = 1
+    gpus: float = Field(0, ge=0, le=1e6)
+    resources: dict[ResourceName, Amount] = Field({}, max_length=100)
+
+    @model_validator(mode="after")
+    def _ray_can_serve(self) -> Self:
+        for name in {"CPU", "GPU", "object_store_memory"} & self.resources.keys():
+            refuse(f"{name} is not a custom resource; use cpus or gpus", "resources", name)
+        amounts = {("resources", name): amount for name, amount in self.resources.items()}
+        for field, amount in [(("cpus",), self.cpus), (("gpus",), self.gpus), *amounts.items()]:
+            if (amount > 1 and amount % 1) or 0 < amount < 0.001:
+                refuse(f"{amount} must be a whole number, or between 0.001 and 1", *field)
+        return self
+
+    @property
+    def needs(self) -> dict[str, float]:
+        """What one run takes, by Ray's names."""
+        return {"CPU": self.cpus, **({"GPU": self.gpus} if self.gpus else {}), **self.resources}
+
+
+class JobSpec(Model):
+    """A job. Only the variables and the objective are required."""
+
+    model_config = ConfigDict(frozen=False)
+
+    name: str | None = Field(None, max_length=200, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")
+    variables: list[Variable] = Field([], max_length=MOST_VARIABLES)
+    x0: list[float] | None = Field(
+        None, max_length=MOST_VARIABLES, exclude=True, description="Short for `variables`."
+    )
+    bounds: list[Annotated[tuple[Lower, Upper], Strict(False)] | None] | None = Field(
+        None, max_length=MOST_VARIABLES, exclude=True, description="[lower, upper] for each of x0."
+    )
+    objective: Objective
+    files: Files = Field(default_factory=dict, exclude=True)
+    constraints: list[str] = Field([], max_length=1000, description="With `<=` or `>=`.")
+    goal: Literal["minimize", "maximize"] = "minimize"
+    method: AnyMethod = Field(default_factory=lambda: METHOD.validate_python({}))
+    starts: Count = Field(1, le=MOST_STARTS, description="Independent searches.")
+    stop: StopOptions = Field(default_factory=StopOptions)
+    evaluation: EvaluationOptions = Field(default_factory=EvaluationOptions)
+    seed: Whole = 0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._complete_variables()
+        with _within("objective"):
+            self.objective.check(self.names, self.files)
+        space = self.problem().spaces(seed=self.seed)[0]
+        if not len(space.start):
+            refuse("every variable is fixed, so there is nothing to search", "variables")
+        if "method" not in self.model_fields_set:
+            constrained = bool(self.constraints) or self.objective.constrained
+            self.method = METHOD.validate_python(default_method(space, constrained))
+        with _within("method"):
+            self.method = self.method.complete(space)
+        with _within("stop"):
+            self.stop = self.method.complete_stop(self.stop, space, self.starts)
+        self._check_starts(space)
+        self._complete_lookahead()
+        return self
+
+    def _complete_variables(self) -> None:
+        short = self.x0 is not None
+        if self.x0 is not None:
+            self.variables, self.x0, self.bounds = self._from_short_form(self.x0), None, None
+        if self.bounds is not None:
+            refuse("bounds goes with x0; give each of `variables` a lower and an upper", "bounds")
+        if not self.variables:
+            refuse("a job needs at least one variable: give `variables` or `x0`", "variables")
+        seen = set()
+        for index, variable in enumerate(self.variables):
+            if variable.name in seen:
+                refuse(f"{variable.name!r} names two variables", "variables", index, "name")
+            seen.add(variable.name)
+            if variable.far_outside and not self.method.faithful:
+                lower, upper = variable.range
+                refuse(
+                    f"{variable.name} starts at {variable.start}, outside its bounds "
+                    f"[{lower}, {upper}]",
+                    *(("x0", index) if short else ("variables", index, "start")),
+                )
+
+    def _from_short_form(self, x0: list[float]) -> list[Variable]:
+        if self.variables:
+            refuse("give `variables` or `x0`, not both", "x0")
+        bounds = [None] * len(x0) if self.bounds is None else self.bounds
+        if len(bounds) != len(x0):
+            refuse(f"bounds has length {len(bounds)}, but x0 has length {len(x0)}", "bounds")
+        variables = []
+        for index, (start, pair) in enumerate(zip(x0, bounds, strict=True)):
+            lower, upper = pair or (None, None)
+            with _within("bounds", index):
+                name = f"x{index + 1}"
+                variables.append(Variable(name=name, start=start, lower=lower, upper=upper))
+        return variables
+
+    def _check_starts(self, space: Space) -> None:
+        if self.starts > 1 and not np.isfinite([space.lower, space.upper]).all():
+            refuse("several starts need a lower and an upper bound on every variable", "starts")
+        if self.starts > (self.stop.max_evaluations or self.starts):
+            refuse("there are more starts than stop.max_evaluations", "starts")
+
+    def _complete_lookahead(self) -> None:
+        options, external = self.evaluation, self.objective.type == "external"
+        if options.lookahead is None:
+            self.evaluation = options.model_copy(update={"lookahead": not external})
+        elif options.lookahead and external and options.max_parallel is None:
+            message = "lookahead for an external objective needs max_parallel, its number of slots"
+            refuse(message, "evaluation", "lookahead")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    def _constraints(self) -> Iterator[Constraint]:
+        if sum(map(len, self.constraints)) > MOST_CONSTRAINT_CHARACTERS:
+            refuse(f"they have over {MOST_CONSTRAINT_CHARACTERS:,} characters", "constraints")
+        names = self.names
+        for index, text in enumerate(self.constraints):
+            try:
+                yield parse_constraint(text, names)
+            except ExpressionError as error:
+                refuse(str(error), "constraints", index)
+
+    def problem(self) -> Problem:
+        return Problem(
+            [variable.axis() for variable in self.variables],
+            list(self._constraints()),
+            maximize=self.goal == "maximize",
+            keep_fixed=self.method.faithful,
+        )
+
+    def search(self, watch: Watch | None = None) -> Search:
+        return Search(
+            self.method.build(self.stop),
+            self.problem(),
+            self.stop,
+            starts=self.starts,
+            seed=self.seed,
+            faithful=self.method.faithful,
+            watch=watch,
+        )
+
+    def task(self, job: str) -> Task:
+        return Task(
+            job=job,
+            objective=self.objective.model_dump(mode="json"),
+            names=self.names,
+            integer=tuple(variable.type == "integer" for variable in self.variables),
+            files=self.files,
+            timeout=self.evaluation.timeout,
+            cpus=self.evaluation.cpus,
+            maximize=self.goal == "maximize",
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """The job as it is kept and shown: every default filled in, and files by name only."""
+        return {**self.model_dump(mode="json"), "files": sorted(self.files)}
+
+
+@contextmanager
+def _within(*field: str | int) -> Iterator[None]:
+    """Report an error from the block as one of `field`."""
+    try:
+        yield
+    except ValidationError as error:
+        first = error.errors()[0]
+        refuse(first["msg"], *field, *first["loc"])

@@ -1,0 +1,131 @@
+"""What the service answers. The API sends these models and the client reads them."""
+
+from datetime import datetime
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, Field
+
+Status = Literal["queued", "running", "paused", "finished", "failed", "cancelled"]
+RunStatus = Literal["ok", "failed", "timeout", "infeasible"]
+Role = Literal["read", "write"]
+ENDED = ("finished", "failed", "cancelled")
+Item = TypeVar("Item")
+
+
+class Progress(BaseModel):
+    iterations: int = 0
+    evaluations: int = Field(default=0, description="Values that the method asked for.")
+    runs: int = Field(default=0, description="Times that the objective ran to its end.")
+    failed: int = Field(default=0, description="Evaluations that failed.")
+    restarts: int = 0
+
+
+class Point(BaseModel):
+    x: list[float]
+    f: float
+    variables: dict[str, int | float]
+    outputs: dict[str, Any] = {}
+    number: int = Field(description="Its number among the job's evaluations.")
+
+
+class Ending(BaseModel):
+    reason: str
+    converged: bool
+    message: str
+
+
+class Timing(BaseModel):
+    seconds: float = Field(default=0, description="Running time.")
+    speedup: float | None = Field(default=None, description="Used runs' time over running time.")
+
+
+class Start(BaseModel):
+    """One of several independent searches."""
+
+    x0: list[float]
+    x: list[float] | None
+    f: float | None
+    iterations: int
+    evaluations: int
+    stop: Ending | None
+
+
+class Job(BaseModel):
+    id: str
+    name: str | None
+    status: Status
+    spec: dict[str, Any]
+    progress: Progress = Progress()
+    best: Point | None = None
+    best_guess: Point | None = Field(default=None, description="An unused guess that beat `best`.")
+    stop: Ending | None = None
+    timing: Timing = Timing()
+    waiting: str | None = Field(default=None, description="Why none of its points is running.")
+    starts: list[Start] | None = Field(default=None, description="If there are several.")
+    submitted_by: str | None
+    created_at: datetime
+    ended_at: datetime | None
+    version: int = Field(description="Rises with each change.")
+
+
+class Evaluation(BaseModel):
+    """One run of the objective."""
+
+    number: int
+    x: list[float]
+    f: float | None
+    status: RunStatus
+    used: bool = Field(description="Whether the method asked for this value.")
+    attempt: int
+    started: float = Field(description="In seconds of the job's running time.")
+    seconds: float
+    slot: int = Field(description="The lowest lane that none of the job's other runs held.")
+    constraints: list[float | None]
+    outputs: dict[str, Any]
+    error: str | None
+
+
+class Iteration(BaseModel):
+    start: int = Field(description="Which of the job's starts, counted from 0.")
+    number: int
+    step: str
+    evaluations: int
+    f: float | None
+    x: list[float | None]
+    simplex: list[list[float | None]] | None = Field(description="Best first; null if large.")
+    values: list[float | None] | None
+    size: float | None = Field(description="The longest edge from the best vertex.")
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    next: str | None = Field(description="The `cursor` of the next page.")
+
+
+class Offer(BaseModel):
+    id: int
+    x: list[float]
+    variables: dict[str, int | float]
+    expires_at: datetime
+
+
+class Offers(BaseModel):
+    points: list[Offer]
+    status: Status
+
+
+class Cluster(BaseModel):
+    slots: int = Field(description="CPUs that Ray has.")
+    busy: int = Field(description="CPUs that this server's runs hold.")
+    nodes: int
+    guesses: int = Field(description="Runs that are guesses.")
+    waiting: int = Field(description="Needed points that have no slot.")
+    active: bool = Field(description="False on a server that stands by.")
+
+
+def named(variables: list[dict[str, Any]], x: list[float]) -> dict[str, int | float]:
+    """A point by the names of a stored spec's variables, integers as integers."""
+    return {
+        variable["name"]: int(value) if variable["type"] == "integer" else value
+        for variable, value in zip(variables, x, strict=True)
+    }

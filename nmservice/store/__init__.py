@@ -1,0 +1,1 @@
+"""Jobs, their journals and checkpoints, and tokens, in SQLite or PostgreSQL."""

@@ -1,0 +1,149 @@
+"""Connections, transactions and migrations. All that differs between the databases is here."""
+
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, exc, make_url
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.pool import StaticPool
+
+from nmservice.store.errors import StoreError, Unavailable
+
+MIGRATIONS = Path(__file__).with_name("migrations")
+MIGRATION_LOCK = 0x6E6D7376
+POOL = {"pool_size": 8, "max_overflow": 8, "pool_timeout": 10}
+POSTGRESQL = {
+    "connect_timeout": 3,
+    "tcp_user_timeout": 15_000,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    # A server that freezes inside a transaction must not hold the leader's row against its standby.
+    "options": "-c idle_in_transaction_session_timeout=8000",
+}
+
+
+class Database:
+    def __init__(self, url: str | URL) -> None:
+        self.url = _parse(url)
+        self.is_sqlite = self.url.get_backend_name() == "sqlite"
+        self.path = Path(self.url.database) if self.is_sqlite and self.url.database else None
+        self.engine = _sqlite(self.url) if self.is_sqlite else _postgresql(self.url)
+        self.listeners: list[Callable[[str], None]] = []
+        """Each is called with a job's id after this process has changed that job."""
+        # SQLite's own writers wait by sleeping, which is slow and unfair.
+        self._turn = threading.Lock() if self.is_sqlite else nullcontext()
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except (exc.OperationalError, exc.InterfaceError, exc.InternalError) as error:
+            cause = str(error.orig).strip().partition("\n")[0]
+            raise Unavailable(f"the database is unavailable: {cause}") from error
+        except exc.TimeoutError as error:
+            raise Unavailable("the database is too busy") from error
+
+    @contextmanager
+    def write(self, *changed: str) -> Iterator[Connection]:
+        """One transaction, durable when the block ends. `changed` are the jobs that it alters."""
+        with self._turn, self.read() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+        for job in changed:
+            for listener in self.listeners:
+                listener(job)
+
+    def insert_new(self, table: Table) -> Insert:
+        """An insert that skips rows which are there already, so that it is safe to repeat."""
+        return _insert_new(table, self.is_sqlite)
+
+    def ping(self) -> None:
+        with self.read() as connection:
+            connection.exec_driver_sql("SELECT epoch FROM leader")
+
+    def migrate(self) -> None:
+        """Bring the schema up to date. One from a newer release is refused untouched."""
+        config = Config()
+        config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+        known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
+        try:
+            with self.read() as connection:
+                found = MigrationContext.configure(connection).get_current_revision()
+        except exc.DatabaseError as error:
+            raise StoreError(f"cannot read {self.url}: {error.orig}") from error
+        if found is not None and found not in known:
+            raise StoreError(
+                f"the database has format {found}, from a newer release of nmservice; "
+                f"this one reads formats up to {known[0]}"
+            )
+        if self.is_sqlite:
+            with self.read() as connection:
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+        if found != known[0]:
+            with self.write() as connection:
+                if not self.is_sqlite:
+                    connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")
+                config.attributes["connection"] = connection
+                command.upgrade(config, "head")
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+@cache
+def _insert_new(table: Table, is_sqlite: bool) -> Insert:
+    if is_sqlite:
+        return sqlite.insert(table).on_conflict_do_nothing()
+    return postgresql.insert(table).on_conflict_do_nothing()
+
+
+def _parse(url: str | URL) -> URL:
+    try:
+        parsed = make_url(url)
+    except (exc.ArgumentError, ValueError):
+        parsed = None
+    if parsed is None or parsed.get_backend_name() not in ("sqlite", "postgresql", "postgres"):
+        raise StoreError("the database's URL must begin with postgresql:// or sqlite:///")
+    return parsed
+
+
+def _sqlite(url: URL) -> Engine:
+    # With no isolation level, the driver leaves it to us to begin transactions.
+    arguments = {"isolation_level": None, "check_same_thread": False, "timeout": 10}
+    pool: dict[str, Any] = POOL if url.database else {"poolclass": StaticPool}
+    engine = create_engine(url, connect_args=arguments, hide_parameters=True, **pool)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _: object) -> None:
+        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA synchronous = FULL")
+
+    return engine
+
+
+def _postgresql(url: URL) -> Engine:
+    arguments = {name: value for name, value in POSTGRESQL.items() if name not in url.query}
+    if "options" in url.query:
+        arguments["options"] = f"{POSTGRESQL['options']} {url.query['options']}"
+    try:
+        return create_engine(
+            url.set(drivername="postgresql+psycopg"),
+            connect_args=arguments,
+            hide_parameters=True,
+            pool_pre_ping=True,
+            **POOL,
+        )
+    except ImportError as error:
+        raise StoreError("PostgreSQL needs the `postgresql` extra of nmservice") from error

@@ -1,0 +1,173 @@
+"""Jobs as users submit, read and steer them."""
+
+import secrets
+import time
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, func, insert, select, update
+
+from nmservice.spec.job import JobSpec
+from nmservice.spec.views import ENDED, Job, Page, Status
+from nmservice.store import tables
+from nmservice.store.database import Database
+from nmservice.store.errors import Conflict, NotFound
+from nmservice.store.states import ACTIVE, MOVES, Move, move
+from nmservice.store.tables import evaluations, files, jobs, specs
+from nmworker.task import File
+
+CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
+PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
+VIEW = select(jobs, specs.c.spec, evaluations.c.outputs).select_from(
+    jobs.join(specs).outerjoin(
+        evaluations, (evaluations.c.job == jobs.c.id) & (evaluations.c.number == jobs.c.best)
+    )
+)
+
+
+class Jobs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(
+        self,
+        spec: JobSpec,
+        submitted_by: str | None = None,
+        key: str | None = None,
+        digest: str | None = None,
+    ) -> Job:
+        """Store a job. A `key` that was seen before gives that job, if the `digest` agrees."""
+        job = secrets.token_hex(8)
+        row = {"id": job, "name": spec.name, "status": "queued", "revision": 0, "version": 1}
+        row |= {"submitted_by": submitted_by, "idempotency_key": key, "request_digest": digest}
+        new = self._database.insert_new(jobs).returning(jobs.c.id)
+        with self._database.write() as connection:
+            if connection.scalar(new.values(**row, summary={}, created_at=time.time())) is None:
+                return _submitted_before(connection, key, digest)
+            connection.execute(insert(specs), {"job": job, "spec": spec.stored()})
+            if spec.files:
+                rows = [{"job": job, "name": n, **f._asdict()} for n, f in spec.files.items()]
+                connection.execute(insert(files), rows)
+            return _get(connection, job)
+
+    def get(self, job: str) -> Job:
+        with self._database.read() as connection:
+            return _get(connection, job)
+
+    def state(self, job: str) -> tuple[Status, int]:
+        """The job's status and version, at less cost than the whole job."""
+        with self._database.read() as connection:
+            return state(connection, job)
+
+    def spec(self, job: str, stop: dict[str, Any] | None = None) -> JobSpec:
+        """The job's spec with its files, and with the keys of `stop` in place of its own."""
+        with self._database.read() as connection:
+            stored = _get(connection, job).spec
+            rows = connection.execute(select(files).where(files.c.job == job))
+            stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
+        return JobSpec.model_validate({**stored, "stop": stored["stop"] | (stop or {})})
+
+    def page(
+        self,
+        limit: int = 100,
+        before: int | None = None,
+        status: Status | None = None,
+        prefix: str = "",
+        name: str = "",
+    ) -> Page[Job]:
+        """Jobs, newest first, whose id begins with `prefix` and whose name contains `name`."""
+        query = VIEW.order_by(jobs.c.position.desc()).limit(limit + 1)
+        if before is not None:
+            query = query.where(jobs.c.position < before)
+        if status:
+            query = query.where(jobs.c.status == status)
+        if prefix:
+            query = query.where(jobs.c.id.startswith(prefix, autoescape=True))
+        if name:
+            query = query.where(jobs.c.name.icontains(name, autoescape=True))
+        with self._database.read() as connection:
+            rows = connection.execute(query).all()
+        cursor = str(rows[limit - 1].position) if len(rows) > limit else None
+        return Page[Job](items=[_view(row) for row in rows[:limit]], next=cursor)
+
+    def counts(self) -> dict[str, int]:
+        """How many jobs have each status."""
+        query = select(jobs.c.status, func.count()).group_by(jobs.c.status)
+        with self._database.read() as connection:
+            return {status: count for status, count in connection.execute(query)}
+
+    def pause(self, job: str) -> Job:
+        with self._database.write(job) as connection:
+            return _move(connection, job, "pause")
+
+    def cancel(self, job: str) -> Job:
+        with self._database.write(job) as connection:
+            return _move(connection, job, "cancel", CANCELLED)
+
+    def resume(self, job: str, spec: JobSpec | None = None, retry_failed: bool = False) -> Job:
+        """Go on. With a new spec, or with failed points to run again, replay from the start."""
+        with self._database.write(job) as connection:
+            retry_failed = retry_failed or state(connection, job)[0] == "failed"
+            if spec is None and not retry_failed:
+                return _move(connection, job, "resume")
+            _move(connection, job, "replay")
+            if spec is not None:
+                connection.execute(update(specs).filter_by(job=job).values(spec=spec.stored()))
+            _rewind(connection, job, retry_failed)
+            return _get(connection, job)
+
+    def delete(self, job: str) -> None:
+        ended = delete(jobs).where(jobs.c.id == job, jobs.c.status.in_(ENDED))
+        with self._database.write(job) as connection:
+            if not connection.execute(ended).rowcount:
+                raise Conflict(f"the job is {state(connection, job)[0]}; cancel it first")
+
+
+def state(connection: Connection, job: str) -> tuple[Status, int]:
+    row = connection.execute(select(jobs.c.status, jobs.c.version).filter_by(id=job)).first()
+    if row is None:
+        raise NotFound(f"there is no job {job}")
+    return row.status, row.version
+
+
+def _get(connection: Connection, job: str) -> Job:
+    row = connection.execute(VIEW.where(jobs.c.id == job)).first()
+    if row is None:
+        raise NotFound(f"there is no job {job}")
+    return _view(row)
+
+
+def _view(row: Row[Any]) -> Job:
+    fields = {**row._mapping, "best": None, **row.summary}
+    if fields["best"]:
+        fields["best"]["outputs"] = row.outputs
+    if row.status not in ACTIVE:
+        fields["waiting"] = None
+    return Job.model_validate(fields)
+
+
+def _submitted_before(connection: Connection, key: str | None, digest: str | None) -> Job:
+    row = connection.execute(VIEW.where(jobs.c.idempotency_key == key)).one()
+    if row.request_digest != digest:
+        raise Conflict(f"the Idempotency-Key was used for job {row.id}, with another body")
+    return _view(row)
+
+
+def _move(connection: Connection, job: str, name: Move, stop: dict[str, Any] | None = None) -> Job:
+    if not connection.execute(move(job, name, stop)).rowcount:
+        status, _ = state(connection, job)
+        further = name == "resume" and status in MOVES["replay"].sources
+        hint = "; give a new `stop` to take it further" if further else ""
+        raise Conflict(f"the job is {status}, so it cannot be {PAST[name]}{hint}")
+    return _get(connection, job)
+
+
+def _rewind(connection: Connection, job: str, retry_failed: bool) -> None:
+    """Forget all that was derived from the journal. Every stored outcome stays."""
+    connection.execute(update(jobs).filter_by(id=job).values(revision=jobs.c.revision + 1))
+    for table in tables.checkpoints, tables.iterations, tables.improvements:
+        connection.execute(delete(table).filter_by(job=job))
+    journal = update(evaluations).filter_by(job=job)
+    connection.execute(journal.values(used=False))
+    if retry_failed:
+        failed = evaluations.c.status.in_(("failed", "timeout"))
+        connection.execute(journal.where(failed).values(final=False))

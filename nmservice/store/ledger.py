@@ -1,0 +1,160 @@
+"""The coordinator's side of the store: what it loads to resume a job, and what it saves."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
+
+from nmservice.spec.views import Status
+from nmservice.store import tables
+from nmservice.store.database import Database
+from nmservice.store.errors import NotFound
+from nmservice.store.lease import Lease
+from nmservice.store.states import ACTIVE, Move, move
+from nmservice.store.tables import checkpoints, evaluations, folders, improvements, jobs, offers
+
+Fields: TypeAlias = dict[str, Any]
+ROWS_AT_ONCE = 5000
+
+# The statements that run after every evaluation are built once.
+SUMMARIZE = (
+    update(jobs)
+    .where(jobs.c.id == bindparam("job"), jobs.c.revision == bindparam("current"))
+    .values(version=jobs.c.version + 1)
+)
+MARK_USED = (
+    update(evaluations)
+    .where(evaluations.c.job == bindparam("owner"), evaluations.c.number == bindparam("run"))
+    .values(used=True)
+)
+STANDING = select(jobs.c.id, jobs.c.status, jobs.c.revision).order_by(jobs.c.position)
+
+
+class Standing(NamedTuple):
+    status: Status
+    revision: int
+
+
+class Saved(NamedTuple):
+    """Where a job had got to, apart from its journal."""
+
+    revision: int
+    seconds: float
+    checkpoint: list[Fields] | None
+    improvement: Fields | None
+    """The latest."""
+    offers: Sequence[Row[Any]]
+
+
+@dataclass
+class Changes:
+    """What is new in one job. Saving it twice does no harm."""
+
+    job: str
+    revision: int
+    evaluations: list[Fields] = field(default_factory=list)
+    folders: list[Fields] = field(default_factory=list)
+    offers: list[Fields] = field(default_factory=list)
+    collected: list[int] = field(default_factory=list)
+    # The rest follows from the journal, and is dropped if the job has been rewound meanwhile.
+    used: list[int] = field(default_factory=list)
+    iterations: list[Fields] = field(default_factory=list)
+    improvements: list[Fields] = field(default_factory=list)
+    summary: Fields | None = None
+    best_cost: float | None = None
+    """If given, the folders of runs that cost more are removed."""
+    checkpoint: list[Fields] | None = None
+    move: Move | None = None
+    stop: Fields | None = None
+
+
+class Ledger:
+    def __init__(self, database: Database, lease: Lease) -> None:
+        self._database, self.lease = database, lease
+
+    def standings(self, also: Sequence[str]) -> dict[str, Standing]:
+        """The queued and running jobs, oldest first, and those of `also` that still exist."""
+        with self._database.read() as connection:
+            rows = list(connection.execute(STANDING.where(jobs.c.status.in_(ACTIVE))))
+            if others := set(also) - {row.id for row in rows}:
+                rows += connection.execute(STANDING.where(jobs.c.id.in_(others)))
+        return {job: Standing(status, revision) for job, status, revision in rows}
+
+    def told(self) -> Sequence[Row[Any]]:
+        """External values that are not yet in the journal."""
+        query = select(offers).filter_by(collected=False).where(offers.c.told_at.is_not(None))
+        with self._database.read() as connection:
+            return connection.execute(query.order_by(offers.c.told_at)).all()
+
+    def saved(self, job: str) -> Saved:
+        latest = select(improvements).filter_by(job=job).order_by(improvements.c.number.desc())
+        with self._database.read() as connection:
+            row = connection.execute(select(jobs).filter_by(id=job)).first()
+            if row is None:
+                raise NotFound(f"there is no job {job}")
+            improvement = connection.execute(latest.limit(1)).first()
+            return Saved(
+                row.revision,
+                row.summary.get("timing", {}).get("seconds", 0.0),
+                connection.scalar(select(checkpoints.c.tracks).filter_by(job=job)),
+                improvement._asdict() if improvement else None,
+                connection.execute(select(offers).filter_by(job=job, collected=False)).all(),
+            )
+
+    def journal(self, job: str) -> Iterator[Fields]:
+        """Every stored run, in order, without its outputs."""
+        columns = [column for column in evaluations.c if column.name not in ("outputs", "digest")]
+        query = select(*columns).filter_by(job=job).order_by("number").limit(ROWS_AT_ONCE)
+        after = 0
+        while True:
+            with self._database.read() as connection:
+                rows = connection.execute(query.where(evaluations.c.number > after)).all()
+            if not rows:
+                return
+            yield from (row._asdict() for row in rows)
+            after = rows[-1].number
+
+    def save(self, batch: Sequence[Changes]) -> None:
+        """Store the changes of several jobs in one transaction."""
+        with self.lease.write(*(changes.job for changes in batch)) as connection:
+            for changes in batch:
+                # This comes first because it locks the job's row against a delete or a rewind.
+                current = self._summarize(connection, changes)
+                exists = select(jobs.c.id).filter_by(id=changes.job).with_for_update()
+                if current or connection.scalar(exists):
+                    self._save_outcomes(connection, changes)
+                if current:
+                    self._save_progress(connection, changes)
+
+    def _summarize(self, connection: Connection, changes: Changes) -> bool:
+        values: Fields = {"job": changes.job, "current": changes.revision}
+        if summary := changes.summary:
+            values |= {"summary": summary, "best": summary["best"] and summary["best"]["number"]}
+        return connection.execute(SUMMARIZE, values).rowcount > 0
+
+    def _save_outcomes(self, connection: Connection, changes: Changes) -> None:
+        self._append(connection, changes, "evaluations", "folders", "offers")
+        if changes.collected:
+            told = update(offers).filter_by(job=changes.job)
+            connection.execute(told.where(offers.c.id.in_(changes.collected)), {"collected": True})
+
+    def _save_progress(self, connection: Connection, changes: Changes) -> None:
+        job = changes.job
+        self._append(connection, changes, "iterations", "improvements")
+        if changes.used:
+            connection.execute(MARK_USED, [{"owner": job, "run": run} for run in changes.used])
+        if changes.best_cost is not None:
+            beaten = delete(folders).where(folders.c.cost > changes.best_cost)
+            connection.execute(beaten.filter_by(job=job))
+        if changes.checkpoint is not None:
+            connection.execute(delete(checkpoints).filter_by(job=job))
+            connection.execute(insert(checkpoints), {"job": job, "tracks": changes.checkpoint})
+        if changes.move:
+            connection.execute(move(job, changes.move, changes.stop))
+
+    def _append(self, connection: Connection, changes: Changes, *names: str) -> None:
+        for name in names:
+            if rows := getattr(changes, name):
+                statement = self._database.insert_new(tables.metadata.tables[name])
+                connection.execute(statement, [{**row, "job": changes.job} for row in rows])

@@ -1,0 +1,82 @@
+"""Ask and tell: leases on the points of external objectives."""
+
+import json
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import Connection, func, select, update
+
+from nmservice.spec.views import Offer, named
+from nmservice.store.database import Database
+from nmservice.store.errors import Conflict, NotFound
+from nmservice.store.history import floats
+from nmservice.store.jobs import state
+from nmservice.store.states import ACTIVE
+from nmservice.store.tables import offers, specs
+
+LEASE_SECONDS = 3600.0
+
+
+class Offers:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def lease(self, job: str, count: int, seconds: float | None = None) -> list[Offer]:
+        """Lease up to `count` points that nobody holds, oldest first."""
+        now = time.time()
+        free = select(offers.c.id, offers.c.point).filter_by(job=job, collected=False, told_at=None)
+        free = free.where(func.coalesce(offers.c.expires_at, 0) <= now).order_by(offers.c.id)
+        with self._database.write() as connection:
+            spec = _external(connection, job)
+            if state(connection, job)[0] not in ACTIVE:
+                return []
+            rows = connection.execute(free.limit(count).with_for_update(skip_locked=True)).all()
+            expires = now + (seconds or spec["evaluation"]["timeout"] or LEASE_SECONDS)
+            taken = update(offers).filter_by(job=job).where(offers.c.id.in_([r.id for r in rows]))
+            connection.execute(taken.values(leased_at=now, expires_at=expires))
+        return [
+            Offer(
+                id=row.id,
+                x=(x := floats(row.point)),
+                variables=named(spec["variables"], x),
+                expires_at=datetime.fromtimestamp(expires, UTC),
+            )
+            for row in rows
+        ]
+
+    def tell(self, job: str, offer: int, result: dict[str, Any]) -> None:
+        """Store a point's result. The first one counts, even if its lease has expired."""
+        one = (offers.c.job == job) & (offers.c.id == offer)
+        with self._database.write() as connection:
+            _external(connection, job)
+            row = connection.execute(select(offers.c.told).where(one).with_for_update()).first()
+            if row is None:
+                raise NotFound(f"the job has no point with the id {offer}")
+            if row.told is not None:
+                if json.dumps(row.told, sort_keys=True) != json.dumps(result, sort_keys=True):
+                    raise Conflict(f"point {offer} has another result already")
+            elif state(connection, job)[0] == "cancelled":
+                raise Conflict("the job is cancelled, so it takes no more values")
+            else:
+                connection.execute(
+                    update(offers).where(one), {"told": result, "told_at": time.time()}
+                )
+
+    def settled(self, job: str) -> bool:
+        """Whether the coordinator has taken in all that it was told, and has made its offers."""
+        counts = select(func.count(), func.count(offers.c.told_at)).where(offers.c.job == job)
+        with self._database.read() as connection:
+            _external(connection, job)
+            offered, told = connection.execute(counts.filter_by(collected=False)).one()
+            return state(connection, job)[0] not in ACTIVE or (offered > 0 and told == 0)
+
+
+def _external(connection: Connection, job: str) -> dict[str, Any]:
+    """The job's spec, if its objective is external."""
+    spec: dict[str, Any] | None = connection.scalar(select(specs.c.spec).filter_by(job=job))
+    if spec is None:
+        raise NotFound(f"there is no job {job}")
+    if spec["objective"]["type"] != "external":
+        raise Conflict("ask and tell are for jobs whose objective is external")
+    return spec

@@ -1,0 +1,43 @@
+"""A job's states, and every move between them."""
+
+import time
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import Update, update
+
+from nmservice.spec.views import ENDED, Status
+from nmservice.store.tables import jobs
+
+ACTIVE = ("queued", "running")
+Move = Literal["start", "finish", "fail", "pause", "resume", "replay", "cancel"]
+
+
+class Rule(NamedTuple):
+    sources: tuple[Status, ...]
+    target: Status
+
+
+MOVES: dict[Move, Rule] = {
+    "start": Rule(("queued",), "running"),
+    "finish": Rule(("queued", "running"), "finished"),
+    "fail": Rule(("queued", "running"), "failed"),
+    "pause": Rule(("queued", "running"), "paused"),
+    "resume": Rule(("paused",), "queued"),
+    "replay": Rule(("paused", "finished", "failed"), "queued"),
+    "cancel": Rule(("queued", "running", "paused"), "cancelled"),
+}
+
+
+def move(job: str, name: Move, stop: dict[str, Any] | None = None) -> Update:
+    """The update that makes a move. It changes no row if the job's state forbids the move."""
+    sources, target = MOVES[name]
+    return (
+        update(jobs)
+        .where(jobs.c.id == job, jobs.c.status.in_(sources))
+        .values(
+            status=target,
+            stop=stop,
+            version=jobs.c.version + 1,
+            ended_at=time.time() if target in ENDED else None,
+        )
+    )

@@ -1,0 +1,156 @@
+"""The schema. A change here needs a migration."""
+
+import json
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Dialect,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    TypeDecorator,
+    UniqueConstraint,
+)
+
+
+class Json(TypeDecorator[Any]):
+    """JSON as ASCII text, which keeps floats exact and takes any character on both databases."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
+        return None if value is None else json.dumps(value)
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
+        return None if value is None else json.loads(value)
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _of_job(name: str, *parts: Any) -> Table:
+    owner = Column("job", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True)
+    return Table(name, metadata, owner, *parts)
+
+
+metadata = MetaData()
+
+# Points are little-endian doubles, in the user's variables. Times are seconds since 1970.
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("position", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("name", Text),
+    _required("status", Text),
+    _required("revision", Integer),  # rises when the search must be replayed from its start
+    _required("version", BigInteger),  # rises with every change
+    _required("summary", Json),
+    Column("best", Integer),  # a number in evaluations
+    Column("stop", Json),
+    Column("submitted_by", Text),
+    Column("idempotency_key", Text, unique=True),
+    Column("request_digest", Text),
+    _required("created_at", Double),
+    Column("ended_at", Double),
+    Index("jobs_by_status", "status", "position"),
+)
+
+# Large values stay out of `jobs`, whose row is rewritten after every evaluation.
+specs = _of_job("specs", _required("spec", Json))
+checkpoints = _of_job("checkpoints", _required("tracks", Json))
+files = _of_job(
+    "files",
+    Column("name", Text, primary_key=True),
+    _required("content", LargeBinary),
+    _required("executable", Boolean),
+)
+
+evaluations = _of_job(
+    "evaluations",
+    Column("number", Integer, primary_key=True),
+    _required("point", LargeBinary),
+    _required("digest", LargeBinary),  # of the point, which may be too long for an index
+    _required("attempt", Integer),
+    _required("final", Boolean),  # false if the point is to be run again
+    _required("used", Boolean),
+    _required("status", Text),
+    Column("f", Double),
+    _required("constraints", Json),
+    _required("outputs", Json),
+    Column("error", Json),
+    _required("started", Double),
+    _required("seconds", Double),
+    _required("slot", Integer),
+    UniqueConstraint("job", "digest", "attempt", name="one_outcome"),
+)
+
+iterations = _of_job(
+    "iterations",
+    Column("start", Integer, primary_key=True),
+    Column("number", Integer, primary_key=True),
+    _required("step", Text),
+    _required("evaluations", BigInteger),
+    Column("f", Double),
+    _required("point", LargeBinary),
+    Column("simplex", LargeBinary),
+    Column("simplex_values", Json),
+    Column("size", Double),
+)
+
+# Each new best value, numbered without gaps, so that a plot can sample them by key.
+improvements = _of_job(
+    "improvements",
+    Column("number", Integer, primary_key=True),
+    _required("evaluations", BigInteger),
+    _required("seconds", Double),
+    _required("f", Double),
+    _required("run", Integer),  # a number in evaluations
+)
+
+folders = _of_job(
+    "folders",
+    Column("run", Integer, primary_key=True),
+    _required("cost", Double),  # f, negated when maximizing
+    _required("archive", LargeBinary),
+)
+
+# Points of external objectives, from when they are offered until their values are in the journal.
+offers = _of_job(
+    "offers",
+    Column("id", Integer, primary_key=True),
+    _required("point", LargeBinary),
+    Column("leased_at", Double),
+    Column("expires_at", Double),
+    Column("told", Json),
+    Column("told_at", Double),
+    _required("collected", Boolean),
+    Index("open_offers", "collected", "job", "id"),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("role", Text),
+    _required("digest", Text),
+    _required("created_at", Double),
+)
+
+# One row. `beat` rises while a coordinator is active, and is null when none is.
+leader = Table(
+    "leader",
+    metadata,
+    Column("epoch", BigInteger, primary_key=True, autoincrement=False),
+    Column("beat", BigInteger),
+)
