@@ -1,0 +1,1 @@
+"""Predicts the points that a search will ask for, whatever its method."""
