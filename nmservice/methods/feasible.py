@@ -23,7 +23,7 @@ def least_distance(normals: Matrix, needs: Vector) -> tuple[Vector, Vector] | No
     columns = np.vstack([normals.T / lengths, np.maximum(needs / unit, -1e8)])
     target = np.zeros(len(columns))
     target[-1] = 1
-    weights = _nonnegative_fit(columns, target)
+    weights = nonnegative_fit(columns, target)
     residual = target - columns @ weights
     if not residual[-1] > 1e-13:
         return None
@@ -31,7 +31,8 @@ def least_distance(normals: Matrix, needs: Vector) -> tuple[Vector, Vector] | No
     return -residual[:-1] * factor, weights * factor / lengths
 
 
-def _nonnegative_fit(columns: Matrix, target: Vector) -> Vector:
+def nonnegative_fit(columns: Matrix, target: Vector) -> Vector:
+    """The weights, none negative, whose combination of the columns comes nearest the target."""
     weights = np.zeros(columns.shape[1])
     for _ in range(3 * len(weights)):
         used = weights > 0

@@ -13,7 +13,7 @@ from nmservice.methods.base import State, Step, Value, Vector
 from nmservice.methods.feasible import least_distance
 from nmservice.methods.newton import Lowest, lowest, softest
 from nmservice.methods.simplex import nearest
-from nmservice.methods.stencil import Model, Probes, fit
+from nmservice.methods.stencil import Model, Probes, fit, refine
 from nmservice.methods.tolerance import Scale, Tolerance
 
 Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "unsure"]
@@ -62,27 +62,27 @@ class _Check(NamedTuple):
         model = yield from fit(probes, x, self.scale, self.share)
         if isinstance(model, str):
             return model
-        found = lowest(model, space, model.offset(x))
+        here = model.offset(x)
+        found, sound = yield from _solve(probes, model, here)
+        if not sound:
+            model = yield from refine(probes, model)
+            found, sound = yield from _solve(probes, model, here)
         if found is None:
             return "unsure"
-        predicted = model.at(model.offset(x))[0][0] - model.at(found.offset)[0][0]
-        length = np.abs(found.offset - model.offset(x)).max()
-        sound = found.settled and (yield from _bends_as_predicted(probes, model, found))
+        predicted = model.at(here)[0][0] - model.at(found.offset)[0][0]
+        length = np.abs(found.offset - here).max()
         target, value = yield from _land(probes, model, found.offset)
         gain = before.f - value.f if value.usable else -np.inf
         if sound and before.usable and length <= NEAR:
-            if predicted <= model.noise or abs(gain - predicted) <= 0.1 * predicted + model.noise:
+            foreseen = abs(gain - predicted) <= 0.1 * predicted + model.noise
+            slight = gain <= self.tolerance.f_limit(self.scale, before.f, tight=False) / 100
+            if length < 0.01 or predicted <= model.noise or (foreseen and slight):
                 return "minimum"
         if value.usable and (not before.usable or gain > max(predicted / 2, model.noise)):
             if self.tolerance.gained(self.scale, (x, before), (target, value)):
                 return "closer"
-            if sound:
-                return "minimum"
-        else:
-            shares = 0.25 ** np.arange(1, 2 + np.log2(max(length, 1)) // 2)
-            yield from probes.ask([nearest(space, x + share * (target - x)) for share in shares])
-        moved = np.abs(model.offset(probes.x) - model.offset(x)).max()
-        return "far" if moved > NEAR and before.usable else "unsure"
+            return "minimum" if sound else "unsure"
+        return (yield from _backtrack(probes, model, here, found.offset, before))
 
     def integers(self) -> Step[Verdict | None]:
         """Move each integer by one and let the other variables follow. None if all are worse."""
@@ -123,6 +123,14 @@ class _Check(NamedTuple):
         yield from self.probes.ask([local.x])
 
 
+def _solve(probes: Probes, model: Model, start: Vector) -> Step[tuple[Lowest | None, bool]]:
+    """The model's minimum, and whether the model is sound."""
+    found = lowest(model, probes.space, start)
+    if found is None or not found.settled:
+        return found, False
+    return found, (yield from _bends_as_predicted(probes, model, found))
+
+
 def _bends_as_predicted(probes: Probes, model: Model, found: Lowest) -> Step[bool]:
     """Whether the model's least curvatures are real. Its errors matter most along those."""
     bends, directions = softest(model, found, 2)
@@ -135,6 +143,17 @@ def _bends_as_predicted(probes: Probes, model: Model, found: Lowest) -> Step[boo
         return False
     measured = ((table - model.values) @ found.weights).reshape(2, -1).sum(axis=0)
     return bool((np.abs(measured - bends) <= 0.3 * bends).all())
+
+
+def _backtrack(
+    probes: Probes, model: Model, start: Vector, end: Vector, before: Value
+) -> Step[Verdict]:
+    """Look for a gain on the way to the model's minimum, which itself brought too little."""
+    step = end - start
+    while np.abs(step := step / 4).max() > 0.25:
+        if (yield from _land(probes, model, start + step))[1] < before:
+            return "far" if np.abs(step).max() > NEAR else "unsure"
+    return "unsure"
 
 
 def _land(probes: Probes, model: Model, offset: Vector) -> Step[tuple[Vector, Value]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmservice.methods.base import Matrix, Space, Vector
-from nmservice.methods.feasible import least_distance
+from nmservice.methods.feasible import least_distance, nonnegative_fit
 from nmservice.methods.stencil import Model
 
 REACH = 3e4
@@ -28,11 +28,14 @@ def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
     n, count = len(offset), len(model.values) - 1
     lower = np.maximum(model.offset(space.lower), -REACH)
     upper = np.minimum(model.offset(space.upper), REACH)
-    weights, held = np.append(1.0, np.zeros(count)), np.empty((0, n))
-    for _ in range(STEPS):
+    multipliers = None
+    for attempt in range(STEPS):
         change, slopes = model.at(offset)
         normals = np.vstack([slopes[1:], np.eye(n), -np.eye(n)])
         slack = np.concatenate([(model.values + change)[1:], offset - lower, upper - offset])
+        if multipliers is None:
+            multipliers = _first_multipliers(normals, slack, slopes[0])
+        weights, held = _holding(multipliers, normals, count)
         root = _inverse_root(np.tensordot(weights, model.curvatures, 1), slopes[0], held)
         if root is None:
             return None
@@ -41,14 +44,33 @@ def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
         if found is None:
             return None
         step, multipliers = newton + root @ found[0], found[1]
+        # Early steps are kept short, until the curvature of a constraint has come into play.
+        length, longest = np.abs(step).max(), 500 * 2**attempt if count else np.inf
+        if length > longest:
+            offset = offset + step * (longest / length)
+            continue
         pressed = multipliers[count:].reshape(2, n) > 0
         offset = np.select(list(pressed), [lower, upper], (offset + step).clip(lower, upper))
-        weights, held = np.append(1.0, -multipliers[:count]), normals[multipliers > 0]
-        held = held / np.linalg.norm(held, axis=1, keepdims=True)
-        if np.abs(step).max() < 1e-6:
+        if length < 1e-6:
             break
-    settled = np.abs(step).max() < 1e-2 and np.abs(offset).max() < REACH
-    return Lowest(offset, bool(settled), weights, held)
+    assert multipliers is not None
+    settled = length < 1e-2 and np.abs(offset).max() < REACH
+    return Lowest(offset, bool(settled), *_holding(multipliers, normals, count))
+
+
+def _first_multipliers(normals: Matrix, slack: Vector, slope: Vector) -> Vector:
+    """Those with which the constraints nearby best balance the slope."""
+    lengths, size = np.linalg.norm(normals, axis=1), np.abs(slope).max()
+    near, multipliers = (slack < 100 * lengths) & (lengths > 0), np.zeros(len(slack))
+    if size > 0 and np.isfinite(lengths).all():
+        shares = nonnegative_fit(normals[near].T / lengths[near], slope / size)
+        multipliers[near] = shares * size / lengths[near]
+    return multipliers
+
+
+def _holding(multipliers: Vector, normals: Matrix, count: int) -> tuple[Vector, Matrix]:
+    held = normals[(multipliers > 0) & normals.any(axis=1)]
+    return np.append(1.0, -multipliers[:count]), held / np.linalg.norm(held, axis=1)[:, None]
 
 
 def _inverse_root(curvature: Matrix, slope: Vector, held: Matrix) -> Matrix | None:

@@ -1,7 +1,7 @@
 """Probes round a point, and the quadratic model of the objective and constraints that they give."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -148,3 +148,17 @@ def _with_pairs(probes: Probes, cross: Cross, noise: float) -> Step[Model | None
     mixed = table[1:] - table[0] - cross.up[first] - cross.up[second]
     curvatures[first, second] = curvatures[second, first] = mixed
     return Model(cross.centre, cross.axes, cross.values, cross.slope.T, curvatures.T, noise)
+
+
+def refine(probes: Probes, model: Model) -> Step[Model]:
+    """The model with its mixed terms measured on the other side too, which cancels their bias."""
+    first, second = np.triu_indices(len(model.axes), 1)
+    back = model.centre - model.axes
+    table = yield from probes.table(np.vstack([back, back[first] - model.axes[second]]))
+    if table is None or table.shape[1] != len(model.values):
+        return model
+    down, pairs = np.split(table - model.values, [len(back)])
+    curvatures = model.curvatures.T.copy()
+    mixed = (pairs - down[first] - down[second] + curvatures[first, second]) / 2
+    curvatures[first, second] = curvatures[second, first] = mixed
+    return replace(model, curvatures=curvatures.T)

@@ -29,6 +29,10 @@ from nmservice.methods.tolerance import Scale, Tolerance
 
 RESTART_SIZES = (1.0, 0.01, 0.1)
 """Of the check's restarts in turn, as shares of a first step."""
+PATIENCE = 30
+"""A search of n variables is also checked after every n * (n + this) iterations."""
+MOST_ROUNDS = 10
+"""Of the check in a row."""
 SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
@@ -59,6 +63,7 @@ class Supervised(State):
     inner: State
     leg: Leg
     age: int = 0
+    """The number of moves, or of checks, in a row."""
     streaks: tuple[int, ...] = ()
     """For how many iterations in a row each rule has been met."""
     claim: Stop | None = None
@@ -193,8 +198,10 @@ class Supervisor:
             claim = SMALL._replace(message="The best point is within the tolerances.")
         if verdict == "minimum":
             return _end(state, _noted(claim, True, "Probes all round it confirm a minimum."))
-        if verdict == "closer":
-            return state
+        if verdict == "closer":  # a model that only crawls hands over to a restart
+            if state.age < MOST_ROUNDS:
+                return state
+            verdict = "far"
         if claim.reason != "tolerance" and not gained:
             return _end(state, _noted(claim, False, "Probes could not confirm a minimum there."))
         began, now = (leg.space.start, leg.values[0]), (found.x, found.value)
@@ -229,9 +236,6 @@ class Supervisor:
         return Supervised(*shown, inner, leg, 0, (0,) * len(self.rules), restarts=restarts)
 
 
-PATIENCE = 40
-
-
 def _enough(verdict: Verdict, n: int) -> float:
     """How many restarts must gain nothing before a point that no model vouches for is trusted."""
     return 1 if verdict == "flat" else 2 + n // 4
@@ -247,7 +251,8 @@ def _noted(stop: Stop, converged: bool, note: str) -> Stop:
 
 def _with_best(state: Supervised, found: Finding) -> Supervised:
     vertices, values = np.vstack([found.x, state.vertices[1:]]), [found.value, *state.values[1:]]
-    return replace(state, vertices=vertices, values=values, step="check")
+    age = state.age + 1 if state.step == "check" else 0
+    return replace(state, vertices=vertices, values=values, step="check", age=age)
 
 
 def _turned_simplex(state: Supervised) -> Matrix:

@@ -15,7 +15,7 @@ from nmservice.methods.options import StopOptions
 from nmservice.methods.simplex import STEP, default_steps
 
 RELATIVE = 1e-4
-TIGHT_X, TIGHT_F = 1e-2, 1e-5
+TIGHT_X, TIGHT_F = 1e-2, 1e-4
 ROUNDING = 4 * sys.float_info.epsilon
 
 
