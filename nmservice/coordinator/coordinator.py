@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 from nmservice.coordinator.guesses import Guesser
@@ -60,13 +61,19 @@ class Coordinator:
         self._woken.set()
         self._pool.wake()
 
-    def close(self) -> None:
-        """Make `run` return, from any thread."""
-        self._closing.set()
-        self._pool.wake()
+    @contextmanager
+    def in_background(self) -> Iterator[Future[None]]:
+        """Take steps in a thread while the block lasts. The future ends early only on a bug."""
+        with ThreadPoolExecutor(1, "coordinator") as thread:
+            loop = thread.submit(self._run)
+            try:
+                yield loop
+            finally:
+                self._closing.set()
+                self._pool.wake()
+        loop.result()
 
-    def run(self) -> None:
-        """Take steps until `close`, and then store what has come in."""
+    def _run(self) -> None:
         while not self._closing.is_set():
             self.step()
         self._receive(0)

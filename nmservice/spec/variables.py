@@ -21,7 +21,7 @@ class Variable(Model):
 
     model_config = ConfigDict(frozen=False)
 
-    name: str = Field(max_length=100)
+    name: str = Field(min_length=1, max_length=100)
     start: float | None = Field(None, description="By default, midway between the bounds.")
     lower: Lower = None
     upper: Upper = Field(None, description="Equal bounds fix the variable.")
@@ -32,8 +32,8 @@ class Variable(Model):
     @field_validator("name")
     @classmethod
     def _usable_in_expressions(cls, name: str) -> str:
-        if not name.isidentifier():
-            refuse(f"{name!r} must be letters, digits and _, and not begin with a digit")
+        if not name.isprintable() or name != name.strip() or set(name) & set("`{}"):
+            refuse(f"{name!r} must be printable, with no ` or braces and no space at either end")
         if name in RESERVED:
             refuse(f"{name!r} is a reserved word in expressions")
         return name

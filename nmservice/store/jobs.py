@@ -93,7 +93,7 @@ class Jobs:
         """How many jobs have each status."""
         query = select(jobs.c.status, func.count()).group_by(jobs.c.status)
         with self._database.read() as connection:
-            return {status: count for status, count in connection.execute(query)}
+            return dict(connection.execute(query).all())
 
     def pause(self, job: str) -> Job:
         with self._database.write(job) as connection:

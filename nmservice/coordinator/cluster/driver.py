@@ -60,7 +60,8 @@ class Driver:
             nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
             ours = [n["Resources"] for n in nodes if not n["NodeName"].startswith(GATEWAY)]
             self._send("nodes", ours)
-            if autoscale and demanded != (demanded := self._demand):
+            if autoscale and demanded != self._demand:
+                demanded = self._demand
                 request_resources(bundles=[_whole(needs) for needs in demanded])
             time.sleep(REPORT_SECONDS)
 
@@ -110,7 +111,7 @@ class Driver:
 def _task(needs: tuple[tuple[str, float], ...]) -> Any:
     """The task for runs of one size. Ray must not repeat it: that is the coordinator's choice."""
     rest = dict(needs)
-    options = {"num_cpus": rest.pop("CPU"), "num_gpus": rest.pop("GPU", 0)}
+    options: dict[str, Any] = {"num_cpus": rest.pop("CPU"), "num_gpus": rest.pop("GPU", 0)}
     if "memory" in rest:
         options["memory"] = rest.pop("memory")
     # Ray would otherwise start a new worker for each task that uses a GPU.

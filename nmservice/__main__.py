@@ -1,0 +1,3 @@
+from nmservice.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Thin HTTP routes. They answer from the store, so they stay quick while the cluster is busy."""

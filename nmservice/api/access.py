@@ -1,0 +1,93 @@
+"""Who is asking, and whether they may."""
+
+import hmac
+import time
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.security import HTTPBearer
+
+from nmservice.store.tokens import OWNER, Token, Tokens, digest
+
+MOST_WRONG_TOKENS = 20
+"""Different wrong tokens that one address may try in a window."""
+WINDOW_SECONDS = 60
+MOST_ADDRESSES = 10_000
+SAME_SITE_HEADER = "X-Requested-With"
+"""A change that rests on the cookie must carry this header, which other sites cannot send."""
+
+BEARER = HTTPBearer(auto_error=False, scheme_name="token")
+
+
+@dataclass
+class _Address:
+    right: set[str] = field(default_factory=set)
+    wrong: set[str] = field(default_factory=set)
+    since: float = 0.0
+
+
+class Gate:
+    """Checks tokens. An address that has tried too many may use only those it has used before.
+
+    So guessing is stopped, and people who share the guesser's proxy are not locked out.
+    """
+
+    def __init__(self, tokens: Tokens, owner_secret: str) -> None:
+        self._tokens, self._owner = tokens, digest(owner_secret)
+        self._addresses: dict[str, _Address] = {}
+
+    async def identify(self, request: Request, secret: str) -> Token:
+        address, hashed = self._address(request), digest(secret)
+        seen = hashed in address.right or hashed in address.wrong
+        if not seen and len(address.wrong) >= MOST_WRONG_TOKENS:
+            wait = {"Retry-After": str(WINDOW_SECONDS)}
+            raise HTTPException(429, "too many wrong tokens; try again in a minute", wait)
+        if not seen:  # counted before the look-up, or many could be tried at once
+            address.wrong.add(hashed)
+        token: Token | None = Token(OWNER, "write")
+        if not hmac.compare_digest(hashed, self._owner):
+            token = await run_in_threadpool(self._tokens.find, secret)
+        if token is None:
+            raise _unauthorized("the token is wrong, or has been revoked")
+        address.wrong.discard(hashed)
+        address.right.add(hashed)
+        return token
+
+    def _address(self, request: Request) -> _Address:
+        host = request.client.host if request.client else ""
+        address = self._addresses[host] = self._addresses.pop(host, None) or _Address()
+        if len(self._addresses) > MOST_ADDRESSES:
+            del self._addresses[next(iter(self._addresses))]
+        if not address.wrong or time.monotonic() > address.since + WINDOW_SECONDS:
+            address.wrong, address.since = set(), time.monotonic()
+        return address
+
+
+def cookie_name(request: Request) -> str:
+    """Browsers share cookies among a host's ports, so each port's has its own name."""
+    return f"nmservice-{request.url.port or ''}"
+
+
+def _unauthorized(why: str) -> HTTPException:
+    return HTTPException(401, why, {"WWW-Authenticate": "Bearer"})
+
+
+async def caller(request: Request) -> Token:
+    """The request's token. Every method but GET needs the write role."""
+    bearer = await BEARER(request)
+    secret = bearer.credentials if bearer else request.cookies.get(cookie_name(request))
+    if not secret:
+        raise _unauthorized("send a token, as the header `Authorization: Bearer TOKEN`")
+    gate: Gate = request.app.state.gate
+    token = await gate.identify(request, secret)
+    if request.method != "GET":
+        if not bearer and SAME_SITE_HEADER not in request.headers:
+            raise HTTPException(403, f"a change from a browser needs the header {SAME_SITE_HEADER}")
+        if token.role != "write":
+            raise HTTPException(403, f"the token {token.name} may only read")
+    return token
+
+
+Caller = Annotated[Token, Depends(caller)]

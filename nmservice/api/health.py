@@ -1,0 +1,77 @@
+"""Routes that say how the service itself is doing."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import get_args
+
+from fastapi import APIRouter, Depends, HTTPException, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from nmservice.api.access import BEARER, caller
+from nmservice.api.errors import responses
+from nmservice.api.service import Service, Serving
+from nmservice.spec.views import Cluster, Status
+from nmservice.store.errors import Unavailable
+
+router = APIRouter(tags=["service"])
+guarded = APIRouter(
+    tags=["service"],
+    dependencies=[Depends(BEARER), Depends(caller)],
+    responses=responses(401, 429, 503),
+)
+
+
+@router.get("/healthz")
+async def healthz() -> dict[str, str]:
+    """The process is alive."""
+    return {"status": "ok"}
+
+
+@router.get("/readyz", responses=responses(503))
+def readyz(service: Serving) -> dict[str, str]:
+    """The database and Ray are usable. A server that stands by is ready too."""
+    try:
+        service.store.database.ping()
+    except Unavailable:
+        raise HTTPException(503, "the database cannot be reached") from None
+    if service.coordinator.trouble:
+        raise HTTPException(503, "the database cannot be written")
+    if not service.coordinator.cluster.nodes:
+        raise HTTPException(503, "Ray is not available")
+    return {"status": "ok"}
+
+
+@guarded.get("/v1/cluster")
+async def get_cluster(service: Serving) -> Cluster:
+    return service.coordinator.cluster
+
+
+@guarded.get("/metrics", response_class=PlainTextResponse)
+def metrics(service: Serving) -> Response:
+    """For Prometheus."""
+    text = generate_latest(_Figures(service)) + generate_latest(REGISTRY)
+    return Response(text, media_type=CONTENT_TYPE_LATEST)
+
+
+class _Figures:
+    def __init__(self, service: Service) -> None:
+        self._store, self._coordinator = service.store, service.coordinator
+
+    def collect(self) -> Iterator[Metric]:
+        for name, value in self._coordinator.cluster:
+            meaning = Cluster.model_fields[name].description or name
+            yield GaugeMetricFamily(f"nmservice_{name}", meaning, value)
+        up = self._coordinator.trouble is None
+        yield GaugeMetricFamily("nmservice_database_up", "Whether the database is usable.", up)
+        runs = CounterMetricFamily("nmservice_runs", "Runs that have ended.", labels=["outcome"])
+        for outcome in "ok", "failed", "timeout", "lost":
+            runs.add_metric([outcome], self._coordinator.outcomes[outcome])
+        yield runs
+        with suppress(Unavailable):
+            counts = self._store.jobs.counts()
+            jobs = GaugeMetricFamily("nmservice_jobs", "Stored jobs.", labels=["status"])
+            for status in get_args(Status):
+                jobs.add_metric([status], counts.get(status, 0))
+            yield jobs

@@ -1,0 +1,107 @@
+"""Routes that submit, read and steer jobs."""
+
+import hashlib
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Query, Response
+from fastapi.concurrency import run_in_threadpool
+
+from nmservice.api.access import Caller
+from nmservice.api.bodies import JsonBody, described
+from nmservice.api.errors import responses
+from nmservice.api.service import JobId, Serving
+from nmservice.spec.job import JobSpec
+from nmservice.spec.requests import Resume
+from nmservice.spec.views import ENDED, Job, Page, Status
+
+router = APIRouter(prefix="/jobs", tags=["jobs"])
+Limit = Annotated[int, Query(ge=1, le=1000)]
+STEERING = responses(403, 404, 409)
+NOT_MODIFIED: dict[int | str, dict[str, Any]] = {304: {"description": "The job has not changed"}}
+
+
+@router.post(
+    "", status_code=202, responses=responses(400, 403, 409, 413), openapi_extra=described(JobSpec)
+)
+def submit_job(
+    service: Serving,
+    caller: Caller,
+    body: JsonBody,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(pattern=r"^[ -~]{1,255}$")] = None,
+) -> Job:
+    """Store a job and queue it. The same `Idempotency-Key` and body give the same job."""
+    spec, digest = JobSpec.model_validate(body), None
+    if idempotency_key:
+        digest = hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+    job = service.store.jobs.add(spec, caller.name, idempotency_key, digest)
+    service.coordinator.wake()
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return job
+
+
+@router.get("")
+def list_jobs(
+    service: Serving,
+    status: Status | None = None,
+    limit: Limit = 100,
+    cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,9}$")] = None,
+    prefix: Annotated[str, Query(pattern=r"^[0-9a-f]{0,16}$", description="Of the id.")] = "",
+    name: Annotated[str, Query(pattern=r"^[^\x00]{0,200}$", description="Part of it.")] = "",
+) -> Page[Job]:
+    """Jobs, newest first."""
+    return service.store.jobs.page(limit, int(cursor) if cursor else None, status, prefix, name)
+
+
+@router.get("/{id}", response_model=Job, responses=responses(404) | NOT_MODIFIED)
+async def get_job(
+    service: Serving,
+    id: JobId,
+    wait: Annotated[float, Query(ge=0, le=60, description="Seconds to wait for its end.")] = 0,
+    if_none_match: Annotated[str, Header()] = "",
+) -> Response:
+    jobs = service.store.jobs
+    if wait:
+        await service.changes.until(id, lambda: jobs.state(id)[0] in ENDED, wait)
+    job = await run_in_threadpool(jobs.get, id)
+    headers = {"ETag": f'"{job.version}"', "Cache-Control": "no-cache"}
+    if headers["ETag"] in if_none_match or if_none_match == "*":
+        return Response(status_code=304, headers=headers)
+    return Response(job.model_dump_json(), headers=headers, media_type="application/json")
+
+
+@router.post("/{id}/pause", responses=STEERING)
+def pause_job(service: Serving, id: JobId) -> Job:
+    """Start no more runs. Those under way end and are stored."""
+    job = service.store.jobs.pause(id)
+    service.coordinator.wake()
+    return job
+
+
+@router.post(
+    "/{id}/resume",
+    responses=STEERING | responses(400, 413),
+    openapi_extra=described(Resume, required=False),
+)
+def resume_job(service: Serving, id: JobId, body: JsonBody) -> Job:
+    """Go on with a paused or failed job. With a new `stop`, take a finished one further."""
+    request, jobs = Resume.model_validate(body), service.store.jobs
+    spec = None if request.stop is None else jobs.spec(id, body["stop"])
+    job = jobs.resume(id, spec, request.retry_failed)
+    service.coordinator.wake()
+    return job
+
+
+@router.post("/{id}/cancel", responses=STEERING)
+def cancel_job(service: Serving, id: JobId) -> Job:
+    """End the job for good, and stop its runs."""
+    job = service.store.jobs.cancel(id)
+    service.coordinator.wake()
+    return job
+
+
+@router.delete("/{id}", status_code=204, responses=STEERING)
+def delete_job(service: Serving, id: JobId) -> None:
+    """Remove an ended job, with its history and its files."""
+    service.store.jobs.delete(id)

@@ -1,0 +1,34 @@
+"""What the routes share."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+
+from nmservice.api.changes import Changes
+from nmservice.coordinator.coordinator import Coordinator
+from nmservice.store.errors import NotFound
+from nmservice.store.store import Store
+
+
+@dataclass(frozen=True)
+class Service:
+    store: Store
+    coordinator: Coordinator
+    changes: Changes
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+async def _job_id(id: Annotated[str, Path(description="The job's id.")]) -> str:
+    if not re.fullmatch(r"[0-9a-f]{16}", id):
+        raise NotFound(f"there is no job {id[:80]!a}")
+    return id
+
+
+Serving = Annotated[Service, Depends(_service)]
+JobId = Annotated[str, Depends(_job_id)]

@@ -1,0 +1,97 @@
+"""Runs the service: the store, the pool, the coordinator and the HTTP server, in one process."""
+
+import os
+import signal
+import socket
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import uvicorn
+
+from nmservice import places
+from nmservice.api.app import create_app
+from nmservice.api.changes import Changes
+from nmservice.coordinator.cluster.ray_pool import RayPool
+from nmservice.coordinator.coordinator import Coordinator
+from nmservice.store.store import Store
+from nmservice.store.tokens import new_secret
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+
+
+class Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        changes: Changes = self.config.app.state.service.changes  # type: ignore[union-attr]
+        changes.closing = True
+        await super().shutdown(sockets)
+
+
+def serve(
+    data_dir: Path,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    workers: int | None = None,
+    ray_address: str | None = None,
+    database: str | None = None,
+    cors_origins: Sequence[str] = (),
+) -> None:
+    """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
+    with ExitStack() as stack:
+        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        store = stack.enter_context(Store(database or data_dir / places.DATABASE))
+        listener = stack.enter_context(_listen(host, port))
+        port = listener.getsockname()[1]
+        given = os.environ.get("NMSERVICE_TOKEN", "").strip()
+        token = given or stack.enter_context(_own_token(data_dir, port))
+        coordinator = Coordinator(store, stack.enter_context(RayPool(workers, ray_address)))
+        app = create_app(store, coordinator, token, cors_origins)
+        server = Server(
+            uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
+        )
+        # uvicorn raises the signal again when it is done, which must not cut our clean-up short.
+        for number in STOP_SIGNALS:
+            signal.signal(number, server.handle_exit)
+        loop = stack.enter_context(coordinator.in_background())
+        loop.add_done_callback(lambda _: setattr(server, "should_exit", True))
+        _announce(host, port, None if given else token)
+        server.run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        raise OSError(f"cannot listen on {host} port {port}: {cause}") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+    return listener
+
+
+@contextmanager
+def _own_token(data_dir: Path, port: int) -> Iterator[str]:
+    """The token in the data folder, made at the first start, with a signpost to it."""
+    path, link = data_dir.resolve() / places.TOKEN, places.signpost(port)
+    path.touch(mode=0o600)
+    if not (token := path.read_text().strip()):
+        path.write_text(f"{(token := new_secret())}\n")
+    with suppress(OSError):  # a service account may have no home
+        link.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(path)
+    try:
+        yield token
+    finally:
+        with suppress(OSError):
+            link.unlink()
+
+
+def _announce(host: str, port: int, token: str | None) -> None:
+    name = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    url = f"http://[{name}]:{port}" if ":" in name else f"http://{name}:{port}"
+    print(f"nmservice is at {url}")
+    if token:  # in the fragment, which browsers do not send, so that no proxy logs it
+        print(f"Sign in: {url}/#token={token}")
+    sys.stdout.flush()

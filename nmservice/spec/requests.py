@@ -1,0 +1,43 @@
+"""The bodies of the requests that steer a job."""
+
+from typing import Any, Self
+
+from pydantic import Field, JsonValue, model_validator
+
+from nmservice.methods.model import Count, Model, refuse
+from nmservice.methods.options import StopOptions
+
+
+class Resume(Model):
+    stop: StopOptions | None = Field(None, description="Keys to change. Budgets are totals.")
+    retry_failed: bool = Field(False, description="Run failed points again, as a failed job does.")
+
+
+class Ask(Model):
+    count: Count = Field(1, le=1000, description="The most points to lease.")
+    lease_seconds: float | None = Field(
+        None, gt=0, le=1e9, description="By default `evaluation.timeout`, or else an hour."
+    )
+
+
+class Tell(Model):
+    id: Count = Field(le=2**31 - 1)
+    f: float | None = Field(None, description="Null for a failure.")
+    constraints: list[float] = Field([], max_length=10_000, description="Met when at least zero.")
+    outputs: dict[str, JsonValue] = Field({}, max_length=1000)
+    error: str | None = Field(None, max_length=10_000, description="Why there is no value.")
+
+    @model_validator(mode="after")
+    def _value_or_error(self) -> Self:
+        if "f" not in self.model_fields_set and self.error is None:
+            refuse("give the value as `f`, or say why there is none as `error`", "f")
+        if self.f is not None and self.error is not None:
+            refuse("give `f` or `error`, not both", "error")
+        return self
+
+    def result(self) -> dict[str, Any]:
+        """The fields of an `Outcome`."""
+        if self.f is None:
+            error = self.error or "no value was given"
+            return {"status": "failed", "error": error, "outputs": self.outputs}
+        return {"status": "ok", **self.model_dump(include={"f", "constraints", "outputs"})}

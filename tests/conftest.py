@@ -1,0 +1,28 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import services
+from tests.servers import Server
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """One real server with Ray, shared by the tests that leave it running."""
+    with Server(tmp_path_factory.mktemp("server"), workers=3) as shared:
+        yield shared.start()
+
+
+@pytest.fixture
+def api(tmp_path):
+    """A new service of the test's own, in this process and without Ray."""
+    with services.service(tmp_path / "api.db") as service:
+        yield service
