@@ -13,6 +13,7 @@ from nmservice.methods.multidirectional import MultidirectionalOptions
 from nmservice.methods.nelder_mead_options import NelderMeadOptions
 from nmservice.methods.options import MethodOptions
 from nmservice.methods.own import as_options
+from nmservice.methods.quadratic.method import QuadraticOptions
 from nmservice.methods.spendley import SpendleyOptions
 
 BUILT_IN: list[type[MethodOptions]] = [
@@ -22,6 +23,7 @@ BUILT_IN: list[type[MethodOptions]] = [
     MultidirectionalOptions,
     HookeJeevesOptions,
     GridOptions,
+    QuadraticOptions,
 ]
 METHODS = Choice("method", MethodOptions, BUILT_IN, as_options, default="nelder-mead")
 AnyMethod = Annotated[MethodOptions, METHODS]

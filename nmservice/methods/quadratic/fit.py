@@ -1,0 +1,120 @@
+"""A local model of the objective and constraints, in coordinates where the region is a unit ball.
+
+It is a quadratic with small cubic and quartic terms, which let it follow a curved valley. There
+are too few points to fix all its coefficients, so it is the mean of a Gaussian process with a
+polynomial kernel (Rasmussen and Williams, 2006).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nmservice.methods.base import Matrix, Vector
+
+# Prior variances, against 1 for the quadratic terms.
+LINEAR = 2000.0
+REMAINDER = 0.02
+"""Of what a quartic cannot follow. It grows with distance, so far points count for less."""
+OUTLIER = 2e-8
+"""Of a value far above the rest, such as one from an exponential that has blown up."""
+ROUNDING = 1e-13
+MOST_BEND = 2.0
+QUARTIC = 1.5
+
+
+class Roughness(NamedTuple):
+    """How far the objective is from a quadratic. Each fit moves these toward the likeliest."""
+
+    bend: float = 0.005
+    """The prior variance of the cubic terms. That of the quartic ones goes with its square."""
+    noise: float = 3e-8
+
+    def other_bends(self) -> list["Roughness"]:
+        bends = min(self.bend * 4, MOST_BEND), max(self.bend / 4, 1e-8)
+        return [self._replace(bend=bend) for bend in bends]
+
+    def other_noises(self) -> list["Roughness"]:
+        noises = min(self.noise * 10, 1), max(self.noise / 10, 1e-12)
+        return [self._replace(noise=noise) for noise in noises]
+
+
+class Polynomials:
+    """One for each column of `table`, fitted to its changes from the first row, at the origin.
+
+    The points come nearest first. The first column is the objective.
+    """
+
+    def __init__(self, points: Matrix, table: Matrix, roughness: Roughness) -> None:
+        self._points, self._squares = points, (points**2).sum(axis=1)
+        reach = self._squares + np.sqrt(self._squares) + 1e-9
+        changes = table - table[0]
+        slopes = (np.abs(changes) / reach[:, None])[: 2 * points.shape[1] + 8]
+        self.units = np.array([np.median(s[s > 0]) if s.any() else 1.0 for s in slopes.T])
+        """What 1 stands for in each column, so that no size of objective overflows."""
+        self.origin = table[0] / self.units
+        changes = np.clip(np.nan_to_num(changes / self.units), -1e30, 1e30)
+
+        kernel = self._kernel(OUTLIER * np.abs(changes[:, 0]) ** 3 / reach)
+        self.roughness = _likeliest(kernel, changes[:, 0], roughness)
+        matrix = kernel(self.roughness)
+        scale = matrix.diagonal()[:, None] ** -0.5  # its entries span too many decades otherwise
+        self._weights = scale * np.linalg.solve(scale * matrix * scale.T, scale * changes)
+        self._cubic, self._quartic = self.roughness.bend, QUARTIC * self.roughness.bend**2
+        self._linear = LINEAR * self._weights.T @ points
+        self._round = self._squares @ self._weights
+
+    def _kernel(self, outliers: Vector) -> Callable[[Roughness], Matrix]:
+        products = self._points @ self._points.T
+        squared = products * products
+        cubed, fourth = squared * products, squared * squared
+        # The last term expects a round bowl, since the coordinates are chosen to make it one.
+        quadratic = LINEAR * (1 + products) + squared + np.outer(self._squares, self._squares)
+
+        def kernel(roughness: Roughness) -> Matrix:
+            bend, noise = roughness
+            matrix: Matrix = quadratic + bend * cubed + QUARTIC * bend**2 * fourth
+            errors = noise + outliers + REMAINDER * bend**3 * self._squares**5
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + ROUNDING) + errors)
+            return matrix
+
+        return kernel
+
+    def changes(self, z: Vector) -> Vector:
+        products = self._points @ z
+        powers = products**2 * (1 + products * (self._cubic + self._quartic * products))
+        return np.asarray(self._linear @ z + powers @ self._weights + z @ z * self._round)
+
+    def gradients(self, z: Vector) -> Matrix:
+        products = self._points @ z
+        powers = products * (2 + products * (3 * self._cubic + 4 * self._quartic * products))
+        curved = (self._weights.T * powers) @ self._points + 2 * np.outer(self._round, z)
+        return np.asarray(self._linear + curved)
+
+    def hessian(self, z: Vector, shares: Vector) -> Matrix:
+        """Of the sum of the polynomials, each times its share."""
+        products = self._points @ z
+        powers = 2 + products * (6 * self._cubic + 12 * self._quartic * products)
+        curved = (self._points.T * (powers * (self._weights @ shares))) @ self._points
+        return np.asarray(curved + 2 * (self._round @ shares) * np.eye(len(z)))
+
+
+def _likeliest(kernel: Callable[[Roughness], Matrix], values: Vector, best: Roughness) -> Roughness:
+    costs = {best: _surprise(kernel(best), values)}
+    for others in (Roughness.other_bends, Roughness.other_noises):
+        costs |= {r: _surprise(kernel(r), values) for r in others(best) if r not in costs}
+        best = min(costs, key=costs.__getitem__)
+    return best
+
+
+def _surprise(kernel: Matrix, values: Vector) -> float:
+    """Minus the log likelihood, at the likeliest overall scale of the kernel."""
+    # NumPy has no triangular solver, but a border on the matrix comes out solved.
+    bordered = np.empty((len(values) + 1,) * 2)
+    bordered[:-1, :-1], bordered[-1, :-1], bordered[:, -1] = kernel, values, 1e300
+    try:
+        factor = np.linalg.cholesky(bordered)  # reads the lower triangle only
+    except np.linalg.LinAlgError:
+        return np.inf
+    misfit = factor[-1, :-1] @ factor[-1, :-1] + 1e-300
+    return float(len(values) / 2 * np.log(misfit) + np.log(factor.diagonal()[:-1]).sum())

@@ -1,0 +1,73 @@
+"""Steps that lower a quadratic within a ball and behind flat walls."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmservice.methods.base import Matrix, Vector
+from nmservice.methods.feasible import least_distance
+
+MOST_PASSES = 10
+
+
+class Walls(NamedTuple):
+    """The steps s with `normals @ s <= room`. Each normal has length 1."""
+
+    normals: Matrix
+    room: Vector
+
+    def allow(self, step: Vector) -> bool:
+        return bool((self.normals @ step <= self.room).all())
+
+    def project(self, step: Vector) -> tuple[Vector, Vector]:
+        """The nearest step that the walls allow, and how far each of them pushed it."""
+        excess = self.normals @ step - self.room
+        found = None if self.allow(step) else least_distance(-self.normals, excess)
+        return (step + found[0], found[1]) if found else (step, np.zeros(len(excess)))
+
+
+def within_ball(gradient: Vector, hessian: Matrix, radius: float) -> Vector:
+    """The trust-region step, by Newton's method on the multiplier (Moré and Sorensen, 1983)."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    slopes = directions.T @ gradient
+    curvatures = curvatures - min(curvatures[0], 0)
+    multiplier = max((np.abs(slopes) / radius - curvatures).max(), 1e-14 * curvatures[-1], 1e-100)
+    for _ in range(MOST_PASSES):
+        step = slopes / (curvatures + multiplier)
+        square = step @ step
+        if square < (1.02 * radius) ** 2:
+            break
+        multiplier += (
+            (square**0.5 / radius - 1) * square / (step**2 @ (1 / (curvatures + multiplier)))
+        )
+    return np.asarray(-directions @ step)
+
+
+def press(gradient: Vector, hessian: Matrix, radius: float, walls: Walls) -> tuple[Vector, Vector]:
+    """A gradient step short enough to go downhill, and the force on each wall that stops it."""
+    stiffness = np.linalg.norm(hessian) + np.linalg.norm(gradient) / radius + 1e-100
+    step, pushes = walls.project(-gradient / stiffness)
+    return step, pushes * stiffness
+
+
+def within_walls(gradient: Vector, hessian: Matrix, radius: float, walls: Walls) -> Vector:
+    """A gradient step finds the walls that hold; then a trust-region step slides along them."""
+    step = within_ball(gradient, hessian, radius)
+    if walls.allow(step):
+        return step
+    step, forces = press(gradient, hessian, radius, walls)
+    held = forces > 0
+    for _ in range(MOST_PASSES):
+        _, sizes, directions = np.linalg.svd(walls.normals[held])
+        face = directions[(sizes > 1e-9).sum() :]
+        if not len(face):
+            break
+        slope = face @ (gradient + hessian @ step)
+        move = within_ball(slope, face @ hessian @ face.T, radius) @ face
+        room, approach = np.maximum(walls.room - walls.normals @ step, 0), walls.normals @ move
+        hit = np.flatnonzero(~held & (approach > room))
+        if not len(hit):
+            return step + move
+        shares = room[hit] / approach[hit]
+        step, held[hit[shares.argmin()]] = step + shares.min() * move, True
+    return step
