@@ -7,14 +7,33 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    pass
+    from nmservice.methods.base import Space, State, Stop, Value
+    from nmservice.methods.options import MethodOptions
+    from nmservice.methods.rules import Rule
+    from nmservice.methods.supervised import SupervisedOptions
 
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without NumPy and the rest.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "MethodOptions": "methods.options",
+    "Rule": "methods.rules",
+    "Space": "methods.base",
+    "State": "methods.base",
+    "Stop": "methods.base",
+    "SupervisedOptions": "methods.supervised",
+    "Value": "methods.base",
+}
 
-__all__: list[str] = []
+__all__: list[str] = [
+    "MethodOptions",
+    "Rule",
+    "Space",
+    "State",
+    "Stop",
+    "SupervisedOptions",
+    "Value",
+]
 
 
 def __getattr__(name: str) -> Any:
