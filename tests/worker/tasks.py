@@ -1,7 +1,8 @@
 """Builds tasks as the service does, and watches the processes that they start."""
 
 import itertools
-import time
+import os
+import sys
 
 import psutil
 from pydantic import TypeAdapter
@@ -9,12 +10,13 @@ from pydantic import TypeAdapter
 from nmservice.spec.files import Files
 from nmservice.spec.objectives import Objective
 from nmworker.task import Task
+from tests.servers import until
 
 _numbers = itertools.count()
 _objective, _files = TypeAdapter(Objective), TypeAdapter(Files)
 
 # Leaves a child, and an orphan in a session of its own, both deaf to SIGTERM. Then it writes its
-# folder and the three process ids to the file that it is given, and hangs.
+# folder and the three process ids to the file that it is given, and hangs: once, at x = 1.
 HANG = """
 import os, signal, sys, time
 
@@ -38,7 +40,7 @@ def hang(report):
     time.sleep(120)
 
 def f(x, report):
-    return hang(report) if x[0] == 1 else float((x[0] - 2) ** 2)
+    return hang(report) if x[0] == 1 and not os.path.exists(report) else float((x[0] - 2) ** 2)
 
 if __name__ == "__main__":
     print(f([float(sys.argv[1])], sys.argv[2]))
@@ -63,14 +65,6 @@ def shell_task(script, files=None, settings=None, **objective):
     return make_task({"type": "command", "run": run, **objective}, files, **(settings or {}))
 
 
-def until(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"not so after {seconds} s"
-        time.sleep(0.01)
-    return found
-
-
 def hanging(report):
     """The folder and the processes of HANG, once it hangs."""
     until(report.exists)
@@ -83,3 +77,14 @@ def alive(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def gone(folder, pids):
+    return not any(map(alive, pids)) and not os.path.exists(folder)
+
+
+def hanging_objective(kind, report):
+    """The objective that runs HANG, shipped as model.py, on the variable `a`."""
+    if kind == "python":
+        return {"function": "model:f", "args": {"report": str(report)}}
+    return {"run": [sys.executable, "model.py", "{{a}}", str(report)]}

@@ -4,7 +4,8 @@ import pytest
 
 from nmworker import host
 from nmworker.runs import evaluate, warm
-from tests.worker.tasks import alive, make_task, python_task, until
+from tests.servers import until
+from tests.worker.tasks import alive, make_task, python_task
 
 PID = "import os\ndef f(x): return os.getpid()"
 

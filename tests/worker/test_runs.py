@@ -11,20 +11,23 @@ import pytest
 
 import nmworker
 from nmworker import processes, runs
-from tests.worker.tasks import HANG, alive, hanging, make_task, python_task, shell_task, until
+from tests.servers import until
+from tests.worker.tasks import (
+    HANG,
+    alive,
+    gone,
+    hanging,
+    hanging_objective,
+    make_task,
+    python_task,
+    shell_task,
+)
 
 kinds = pytest.mark.parametrize("kind", ["python", "command"])
 
 
 def hanging_task(kind, report, **settings):
-    if kind == "python":
-        return python_task(HANG, args={"report": str(report)}, **settings)
-    objective = {"run": [sys.executable, "model.py", "{{a}}", str(report)]}
-    return make_task(objective, {"model.py": HANG}, **settings)
-
-
-def gone(folder, pids):
-    return not any(map(alive, pids)) and not os.path.exists(folder)
+    return make_task(hanging_objective(kind, report), {"model.py": HANG}, **settings)
 
 
 def test_expressions():
