@@ -1,69 +1,127 @@
 """Predicts a track's values from the known ones near it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from nmservice.methods.base import Constrained, Matrix, Value
-from nmservice.search.lookahead.process import Draws, Kernel, improved
-from nmservice.search.problem import Key, Problem, point, violation
+from nmservice.methods.base import FAILED, Matrix, Value, Vector
+from nmservice.search.lookahead.process import Draws, Kernel, surprise
+from nmservice.search.problem import Key, Problem, point
 from nmservice.search.track import Track
 
-RECENT = 1000
-MOST_POINTS = 200
+RECENT = 600
+"""How many of the latest values are searched for near ones."""
+MOST_MARGINS = 20
+"""Of more returned constraints than this, only the tightest at each point is modelled."""
+
+
+class Settings(NamedTuple):
+    """What is learned of the function. The first three are logarithms of the kernel's fields."""
+
+    slope: float = 0.0
+    growth: float = -3.0
+    noise: float = -8.0
+    scaling: float = 0.5
+    """How far each variable is measured by its own recent range, from 0 to 1."""
+    shaping: float = 0.4
+    """How far the method's points are then stretched to a round cloud, from 0 to 1."""
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(10**self.slope, 10**self.growth, 10**self.noise)
+
+
+LOWEST, HIGHEST = Settings(-2, -7, -11, 0, 0), Settings(6, 1, 6, 1, 1)
+STRIDES = Settings(1, 0.7, 2.5, 0.3, 0.2)
 
 
 class Surrogate:
-    def __init__(
-        self,
-        track: Track,
-        known: Mapping[Key, Value],
-        kernel: Kernel,
-        effort: float,
-        draws: int,
-        room: int,
-        rng: np.random.Generator,
-    ) -> None:
+    """A model of the `size` known values nearest to where the track stands."""
+
+    def __init__(self, track: Track, known: Mapping[Key, Value], size: int) -> None:
         self._problem = problem = track.problem
         keys = list(islice(reversed(known), RECENT))
-        z = _coordinates(problem, keys)
-        anchors = _coordinates(problem, list(track.needed(known)))
-        held = track.state.vertices if track.state else z
-        anchors = np.vstack([held, anchors])
-        self._centre = anchors.mean(axis=0)
-        n = z.shape[1]
-        if len(anchors) <= n:
-            anchors = np.vstack([anchors, z[: 2 * n]])
-        self._axes = _axes(anchors - self._centre)
-        z = (z - self._centre) @ self._axes
-        order = np.argsort(np.einsum("ij,ij->i", z, z))
-        size = int(min(MOST_POINTS, 20 + 2 * n * (n + 3)) * effort ** (1 / 3))
-        order = [i for i in order[:size][::-1].tolist() if math.isfinite(known[keys[i]].f)]
-        z, y = z[order], np.array([known[keys[i]].f for i in order])
+        z, n = _coordinates(problem, keys), len(track.space.start)
+        cloud = _coordinates(problem, list(islice(track.needed(known), 2 * n)))
+        if track.state:
+            cloud = np.vstack([track.state.vertices[:RECENT], cloud])
+        self._centre = cloud.mean(axis=0)
+        z, cloud = z - self._centre, cloud - self._centre
+        ranges = np.abs(np.vstack([cloud, z[: 20 * (n + 1)]])).max(axis=0)
+        self._ranges = np.where(ranges > 0, ranges / ranges.max(), 1)
+        if len(cloud) <= n + 1:
+            cloud = np.vstack([cloud, z[_nearest(z / self._ranges)[: 2 * n]]])
+        self._cloud = cloud
+        order = _nearest(z @ self._axes(Settings(scaling=0.7, shaping=0.5)))[:size][::-1]
+        values = [known[keys[index]] for index in order.tolist()]
+        self._near, self._failed = z[order], np.array([math.isinf(value.f) for value in values])
+        self._z = self._near[~self._failed]
+        y = _outputs([value for value in values if math.isfinite(value.f)])
         self._offset = y[-1]
-        y = y - y[-1]
-        self._unit = np.abs(y[-n - 1 :]).max() or 1.0
-        y = np.clip(y / self._unit, -1e12, 1e12)
-        last = max(len(y) // 2, 1)
-        self.kernel = improved(kernel, z, y, last, rng)
-        self._draws = Draws(self.kernel, z, y[:, None], last, draws, room, rng)
+        self._unit = np.abs(y[-n - 1 :] - y[-1]).max(axis=0)
+        self._y = np.clip((y - y[-1]) / np.where(self._unit, self._unit, 1), -1e12, 1e12)
 
-    def values(self, key: Key) -> list[Value]:
-        z = (self._problem.from_user(point(key)) - self._centre) @ self._axes
-        rows = self._offset + self._unit * self._draws.at(z)
-        return [Value(0.0, f) for f in rows[:, 0].tolist()]
+    def _axes(self, settings: Settings) -> Matrix:
+        """The map to the model's coordinates, in which the cloud has a radius of one."""
+        units = self._ranges**settings.scaling
+        _, lengths, turn = np.linalg.svd(self._cloud / units, full_matrices=False)
+        stretch = np.maximum(lengths / lengths[0], 1e-9) ** -settings.shaping
+        radius = math.hypot(*lengths * stretch) / math.sqrt(len(self._cloud))
+        return turn.T * stretch / radius / units[:, None]  # type: ignore[no-any-return]
+
+    def _surprise(self, settings: Settings) -> float:
+        return surprise(settings.kernel, self._z @ self._axes(settings), self._y[:, 0])
+
+    def improve(self, settings: Settings, tries: int, rng: np.random.Generator) -> Settings:
+        """A few steps of a random climb, which the next plan takes further."""
+        lowest, step = self._surprise(settings), None
+        for _ in range(tries):
+            if step is None:
+                step = np.diag(STRIDES)[rng.integers(len(STRIDES))] * rng.normal(0, 1.2)
+            other = Settings(*np.clip(settings + step, LOWEST, HIGHEST).tolist())
+            if (score := self._surprise(other)) < lowest - 0.1:
+                settings, lowest = other, score
+            else:
+                step = None
+        return settings
+
+    def predictor(
+        self, settings: Settings, count: int, room: int, rng: np.random.Generator
+    ) -> Callable[[Key], list[Value]]:
+        """Gives a point's value in each of `count` drawn functions, for up to `room` points."""
+        problem, axes = self._problem, self._axes(settings)
+        draws = Draws(settings.kernel, self._z @ axes, self._y, count, room, rng)
+        near, nerves = self._near @ axes, rng.random(count)
+
+        def predict(key: Key) -> list[Value]:
+            z = (problem.from_user(point(key)) - self._centre) @ axes
+            rows = (self._offset + self._unit * draws.at(z).T).tolist()
+            values = [problem.value(problem.sign * f, margins) for f, *margins in rows]
+            if self._failed.any():
+                weights = np.square(near - z).sum(axis=1) ** -3.0
+                for index in np.flatnonzero(nerves < weights @ self._failed / weights.sum()):
+                    values[index] = FAILED
+            return values
+
+        return predict
 
 
 def _coordinates(problem: Problem, keys: Sequence[Key]) -> Matrix:
     return problem.from_user(point(b"".join(keys)).reshape(-1, len(problem.axes)))
 
 
-def _axes(offsets: Matrix) -> Matrix:
-    """The map under which these offsets are spread evenly, with a length of about one."""
-    sizes = np.abs(offsets).max(axis=0)
-    sizes[sizes == 0] = sizes.max() or 1
-    _, lengths, turn = np.linalg.svd(offsets / sizes, full_matrices=False)
-    lengths = np.maximum(lengths, 1e-9 * lengths[0] + 1e-300)
-    return turn.T / lengths / sizes[:, None] * math.sqrt(len(offsets) / len(lengths))
+def _nearest(z: Matrix) -> Vector:
+    return np.argsort(np.square(z).sum(axis=1), kind="stable")
+
+
+def _outputs(values: Sequence[Value]) -> Matrix:
+    """A row for each value: the objective, and then the constraints that its run returned."""
+    margins = [getattr(value, "margins", ()) for value in values]
+    counts = set(map(len, margins))
+    if len(counts) > 1 or max(counts) > MOST_MARGINS:
+        margins = [[min(row, default=0.0)] for row in margins]
+    rows = np.array([(value.f, *row) for value, row in zip(values, margins, strict=True)])
+    return np.nan_to_num(rows, nan=-1, posinf=1, neginf=-1)
