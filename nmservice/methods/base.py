@@ -107,10 +107,14 @@ class State:
     """Every state class by name. A checkpoint can name these and no other class."""
 
     def __init_subclass__(cls) -> None:
-        State.kinds[cls.__name__] = cls
+        State.kinds[cls.kind()] = cls
+
+    @classmethod
+    def kind(cls) -> str:
+        return f"{cls.__module__}.{cls.__qualname__}"
 
 
-State.kinds["State"] = State
+State.kinds[State.kind()] = State
 
 S = TypeVar("S", bound=State)
 T = TypeVar("T")

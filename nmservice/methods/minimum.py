@@ -17,7 +17,7 @@ from nmservice.methods.stencil import Model, Probes, fit, refine
 from nmservice.methods.tolerance import Scale, Tolerance
 
 Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "unsure"]
-"""`closer`: the model led on and is worth another round. `far`: the point was far from a minimum."""
+"""`closer`: the model led on and is worth another round. `far`: a lower point lay far off."""
 
 RADIUS = 1e-4
 NEAR = 10
@@ -37,7 +37,8 @@ def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Finding]:
     space, value = state.space, state.values[0]
     x = np.where(space.integer, np.rint(state.vertices[0]), state.vertices[0])
     # A method that had to go far below the usual size has found features that small.
-    extent = (np.ptp(state.vertices[1:], axis=0) / scale.of_x(x)).max() if len(x) > 1 else 0
+    others = state.vertices[1:]
+    extent = (np.ptp(others, axis=0) / scale.of_x(x)).max() if len(others) else 0
     share = RADIUS if not extent else min(max(100 * extent, 1e-9), RADIUS)
     check = _Check(Probes(space, x, value), scale, tolerance, share)
     verdict = yield from check.reals(check.probes)

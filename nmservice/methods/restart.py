@@ -1,5 +1,6 @@
 """The `restart` option, and the restarts of the papers."""
 
+import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,7 +11,11 @@ from nmservice.methods.base import Matrix, State, Step
 from nmservice.methods.model import Model, Whole, refuse
 from nmservice.methods.options import StopOptions
 from nmservice.methods.rules import Kelley
-from nmservice.methods.simplex import SimplexOptions, build, default_steps, oriented
+from nmservice.methods.simplex import SimplexOptions, build, default_steps, fit, nearest, oriented
+from nmservice.methods.tolerance import Scale
+
+RESTART_SIZES = (1.0, 0.01, 0.1)
+"""Of the check's restarts in turn, as shares of a first step."""
 
 
 class RestartOptions(Model):
@@ -25,12 +30,14 @@ class RestartOptions(Model):
     )
     max: Whole = Field(50, description="The most restarts.")
     simplex: SimplexOptions = Field(
-        SimplexOptions(type="oriented"), description="For each restart but those of the full check."
+        SimplexOptions(), description="For each restart but those of the full check."
     )
 
     @classmethod
     def expand(cls, data: Any) -> Any:
-        return {"test": data} if isinstance(data, str) else data
+        data = {"test": data} if isinstance(data, str) else data
+        kelley = isinstance(data, dict) and data.get("test") == "kelley"
+        return {"simplex": "oriented"} | data if kelley else data
 
     @field_validator("simplex")
     @classmethod
@@ -63,3 +70,16 @@ class RestartOptions(Model):
             return oriented(state)
         space = replace(state.space, start=state.vertices[0], seed=state.space.seed + restarts)
         return build(self.simplex, space)
+
+
+def turned_simplex(state: State, scale: Scale) -> Matrix:
+    """A simplex at the best point in new directions, so that it cannot stall as the last did."""
+    space, x, n = state.space, state.vertices[0], len(state.space.start)
+    random = np.random.default_rng([space.seed, state.restarts])
+    turn = np.linalg.qr(random.standard_normal((n, n)))[0]
+    share = RESTART_SIZES[state.restarts % len(RESTART_SIZES)]
+    steps = share * default_steps(space, scale.of_x(x))
+    steps = np.where(space.integer, np.maximum(steps, math.sqrt(n)), steps)
+    vertices = fit(space, np.vstack([x, x + turn * steps]))
+    vertices[1:] = [nearest(space, vertex) for vertex in vertices[1:]]
+    return vertices

@@ -16,14 +16,13 @@ Limit = Annotated[float, Field(ge=0)]
 
 
 class Course(NamedTuple):
-    """The states that a rule may look at."""
+    """The states that a rule may look at. Rules are tested after each move."""
 
     origin: State
     """The first of all."""
     first: State
     """The first since the last restart."""
-    previous: State | None
-    """None just after a start or a restart."""
+    previous: State
     now: State
 
 
@@ -86,8 +85,6 @@ class OnX(_Convergence):
     relative: Limit = 1e-8
 
     def met(self, course: Course) -> bool:
-        if course.previous is None:
-            return False
         centre, before = course.now.vertices.mean(0), course.previous.vertices.mean(0)
         return math.dist(centre, before) < self.absolute + self.relative * math.hypot(*centre)
 
@@ -142,8 +139,6 @@ class ParkinsonHutchinson(_Convergence):
     absolute: Limit = 1e-16
 
     def met(self, course: Course) -> bool:
-        if course.previous is None:
-            return False
         old, new = ({*map(tuple, s.vertices.tolist())} for s in (course.previous, course.now))
         # A shrink keeps the order of coordinates, so sorting pairs each vertex with its image.
         moves = np.array(list(map(math.dist, sorted(old - new), sorted(new - old))))
@@ -190,8 +185,6 @@ class Kelley(Rule):
     gradient: Literal["before-step", "after-step"] = "before-step"
 
     def met(self, course: Course) -> bool:
-        if course.previous is None:
-            return False
         factor = np.float64(self.decrease)
         if self.normalize != "none":
             power = 1 if self.normalize == "norm" else 2

@@ -134,14 +134,14 @@ def first_simplex(options: SimplexOptions, space: Space) -> Step[State]:
     vertices = build(options, space)
     values = list((yield vertices))
     if automatic:
-        vertices, values = yield from _widen(space, vertices, values)
+        vertices, values = yield from widen(space, vertices, values)
     state = ranked(replace(space, start=vertices[0]), vertices, values, "start")
     if options.type == "oriented":
         return (yield from around(state, oriented(state), "start"))
     return state
 
 
-def _widen(space: Space, vertices: Matrix, values: list[Value]) -> Step[tuple[Matrix, list[Value]]]:
+def widen(space: Space, vertices: Matrix, values: list[Value]) -> Step[tuple[Matrix, list[Value]]]:
     """Lengthen the steps that are too short to be felt, as those from a start of 1e-9 may be."""
     x, vertices = vertices[0], vertices.copy()
     longest = np.where(np.isnan(space.step), _blind_steps(space), 0)

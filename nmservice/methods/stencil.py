@@ -38,7 +38,7 @@ class Probes:
         return values
 
     def table(self, points: Points) -> Step[Matrix | None]:
-        """A row for each point: f, then the returned and the cheap constraints, if all are finite."""
+        """A row for each point: f, the returned constraints, the cheap ones. All are finite."""
         values = yield from self.ask(points)
         rows = [
             [value.f, *getattr(value, "margins", ()), *self.space.margins(x)]
@@ -64,7 +64,7 @@ class Model:
         return self.centre + offset @ self.axes
 
     def offset(self, x: Vector) -> Vector:
-        return (x - self.centre)[self.axes.any(axis=0)] / self.axes.sum(axis=1)
+        return np.asarray((x - self.centre)[self.axes.any(axis=0)] / self.axes.sum(axis=1))
 
     def at(self, offset: Vector) -> tuple[Vector, Matrix]:
         """The change in each quadratic from the centre, and each one's gradient."""
@@ -131,7 +131,7 @@ def fit(
         radii[real] *= 1 + grow
     if level or (tied and noise > 1e-3 * max(abs(f), scale.of_f(f))):
         return "flat"  # wide steps, not just an output with few digits
-    if not cross.smooth or len(cross.axes) > MOST_MODELLED:
+    if cross is None or not cross.smooth or len(cross.axes) > MOST_MODELLED:
         return "unsure"
     return (yield from _with_pairs(probes, cross, max(floor, math.ulp(0)))) or "unsure"
 

@@ -43,7 +43,7 @@ def _named_parts(item: Any) -> tuple[dict[str, str], dict[str, Any]]:
             return {"is": "space"}, {name: getattr(item, name) for name in SPACE_DATA}
         case State():
             parts = {field.name: getattr(item, field.name) for field in fields(item)}
-            return {"is": "state", "type": type(item).__name__}, parts
+            return {"is": "state", "type": item.kind()}, parts
     raise TypeError(f"a method's state must be plain data, but it holds a {type(item).__name__}")
 
 

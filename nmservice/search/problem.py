@@ -55,7 +55,7 @@ class Problem:
         self._upper = np.array([axis.upper for axis in axes], float)
         self._start = np.clip([float(axis.start) for axis in axes], self._lower, self._upper)
         self._free = np.flatnonzero((self._lower < self._upper) | keep_fixed)
-        self._log = np.flatnonzero([axes[i].log for i in self._free])
+        self._log = np.flatnonzero([axes[i].log for i in self._free.tolist()])
         self._integer = np.array([axis.integer for axis in axes])
         self._plain = len(self._free) == len(axes) and not (len(self._log) or self._integer.any())
         self.lower, self.upper = self.from_user(self._lower), self.from_user(self._upper)
@@ -132,7 +132,7 @@ class Problem:
             start=self._origin,
             lower=self.lower,
             upper=self.upper,
-            step=np.array([_step(self.axes[i]) for i in self._free]),
+            step=np.array([_step(self.axes[i]) for i in self._free.tolist()]),
             integer=self._integer[self._free],
             seed=seed,
             constrained=bool(self.constraints),

@@ -112,9 +112,9 @@ class Track:
         return False
 
     def _ask(self, points: Points) -> None:
-        self._batch, self._values = [self.problem.locate(z) for z in points], []
+        self._batch, self._values = list(map(self.problem.locate, points)), []
         if not self.limits.faithful:
-            self._asked += [zlib.crc32(np.asarray(z).tobytes()) for z in points]
+            self._asked += map(zlib.crc32, map(np.ndarray.tobytes, map(np.asarray, points)))
 
     def _answer(self, value_of: ValueOf, trail: Trail) -> bool:
         """Count the batch's values in order. True once all are in and the search goes on."""

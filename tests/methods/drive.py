@@ -1,0 +1,62 @@
+"""Runs a job on a bare Search, one point at a time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nmservice.search.problem import point
+from nmservice.spec.job import JobSpec
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def mckinnon(x):
+    return (360 if x[0] <= 0 else 6) * x[0] ** 2 + x[1] + x[1] ** 2
+
+
+MCKINNON_SIMPLEX = [[1.0, 1.0], [0.0, 0.0], [(1 + 33**0.5) / 8, (1 - 33**0.5) / 8]]
+
+
+def job(x0=None, **spec):
+    if x0 is not None:
+        spec["x0"] = [float(value) for value in x0]
+    return JobSpec.model_validate({"objective": "0", **spec})
+
+
+@dataclass
+class Run:
+    """`function` returns f, or f and a list of constraints."""
+
+    search: object
+    function: object
+    points: list = field(default_factory=list)
+    values: list = field(default_factory=list)
+    iterations: list = field(default_factory=list)
+
+    def value(self, key):
+        x = point(key)
+        with np.errstate(all="ignore"):
+            result = self.function(x)
+        f, constraints = result if isinstance(result, tuple) else (result, ())
+        self.points.append(x)
+        self.values.append(self.search.problem.value(float(f), [float(c) for c in constraints]))
+        return self.values[-1]
+
+    def finish(self):
+        while self.search.stop is None:
+            self.iterations += self.search.advance(self.value).iterations
+        return self
+
+    stop = property(lambda self: self.search.stop)
+    x = property(lambda self: point(self.search.best.key))
+    f = property(lambda self: self.search.problem.f(self.search.best.value))
+    evaluations = property(lambda self: self.search.progress["evaluations"])
+    restarts = property(lambda self: self.search.progress["restarts"])
+    state = property(lambda self: self.search.leader.state)
+    steps = property(lambda self: [iteration.state.step for iteration in self.iterations])
+
+
+def solve(function, x0=None, **spec):
+    return Run(job(x0, **spec).search(), function).finish()
