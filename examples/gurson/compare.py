@@ -12,7 +12,7 @@ import plotly.graph_objects as go
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
-from nmservice import minimize
+from nmservice.spec.job import JobSpec
 
 BUDGETS = (20, 50)
 SIDE = 10
@@ -43,13 +43,20 @@ def bumpy(random, n, trend):
     return lambda x: closeness(x) @ weights + trend * ((x - SIDE / 2) ** 2).sum()
 
 
+def solve(f, start, method, budget):
+    """Run one search in this process, since the thousands of them need no workers or journal."""
+    job = {"x0": start.tolist(), "bounds": [[0, SIDE]] * len(start), "objective": "0"}
+    job |= {"method": method, "stop": {"max_evaluations": budget}}
+    search = JobSpec.model_validate(job).search()
+    while search.stop is None:
+        search.advance(lambda key: search.problem.value(float(f(np.frombuffer(key)))))
+    return search
+
+
 def best_so_far(f, start, method):
     """The best value within each budget."""
-    bounds, method = [(0, SIDE)] * len(start), {**method, "restart": "none"}
-    return [
-        minimize(f, start, bounds=bounds, method=method, options={"maxfev": budget}).fun
-        for budget in BUDGETS
-    ]
+    method = {**method, "restart": "none"}
+    return [solve(f, start, method, budget).best.value.f for budget in BUDGETS]
 
 
 def draw(figure, row, results, minima):
@@ -84,8 +91,8 @@ def main():
             label: np.array([best_so_far(f, start, method) for start in starts])
             for label, method in METHODS.items()
         }
-        ends = [minimize(f, start, bounds=[(0, SIDE)] * n) for start in starts[:40]]
-        draw(figure, row, results, {round(end.fun, 3) for end in ends if end.success})
+        ends = [solve(f, start, "nelder-mead", None) for start in starts[:40]]
+        draw(figure, row, results, {round(e.best.value.f, 3) for e in ends if e.stop.converged})
         print(f"{name} trend: the mean best value after {BUDGETS} evaluations")
         for label, values in results.items():
             print(f"  {label:28}", *(f"{mean:8.2f}" for mean in values.mean(axis=0)))

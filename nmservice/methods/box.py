@@ -14,6 +14,7 @@ from nmservice.methods.simplex import (
     SimplexOptions,
     build,
     centroid,
+    first_simplex,
     nearest,
     ranked,
     replace_worst,
@@ -29,7 +30,7 @@ class BoxOptions(SupervisedOptions):
 
     name: Literal["box"] = "box"
     vertices: Count | None = Field(None, le=MOST_VERTICES, description="At least n + 1.")
-    simplex: SimplexOptions = SimplexOptions(type="random")
+    simplex: SimplexOptions = SimplexOptions()
     reflection: float = Field(1.3, gt=0, le=100)
     scaling: float = Field(0.5, gt=0, le=0.99, description="Of each move back.")
     floor: float = Field(1e-2, ge=1e-16, lt=1, description="Guin's: the least scale that is tried.")
@@ -47,7 +48,9 @@ class BoxOptions(SupervisedOptions):
         fewest = len(self.simplex.vertices or ()) or n + 1
         if (self.vertices or fewest) < fewest:
             refuse(f"the complex needs at least {fewest} vertices", "vertices")
-        usual = max(2 * n, n + 2) if self.simplex.type == "random" else fewest
+        usual = (
+            max(2 * n, n + 2) if self.simplex.type == "random" or self.simplex.automatic else fewest
+        )
         return super().complete(space).filled(vertices=usual)
 
     def moves(self) -> Method[Any]:
@@ -60,10 +63,17 @@ class Box(SimplexMethod):
         self.options = options
 
     def start(self, space: Space) -> Step[State]:
-        space = replace(space, start=nearest(space, space.start))
-        vertices = self._feasible(space, build(self.simplex, space, self.options.vertices or 0))
-        values = yield vertices
-        return ranked(replace(space, start=vertices[0]), vertices, values, "start")
+        space, count = replace(space, start=nearest(space, space.start)), self.options.vertices or 0
+        if self.simplex.automatic:
+            first = yield from first_simplex(self.simplex, space)
+            shape = count - len(first.vertices), len(space.start)
+            shares = np.random.default_rng(space.seed).uniform(-1, 1, shape)
+            more = space.start + shares * np.ptp(first.vertices, axis=0)
+            more = self._feasible(space, np.vstack([space.start, more]))[1:]
+            values = [*first.values, *((yield more) if len(more) else ())]
+            return ranked(space, np.vstack([first.vertices, more]), values, "start")
+        vertices = self._feasible(space, build(self.simplex, space, count))
+        return ranked(replace(space, start=vertices[0]), vertices, (yield vertices), "start")
 
     def _feasible(self, space: Space, vertices: Matrix) -> Matrix:
         vertices = np.array([nearest(space, vertices[0]), *space.clip(vertices[1:])])

@@ -41,6 +41,11 @@ class SimplexOptions(Model):
             return {"type": "given"} | data
         return {"type": data} if isinstance(data, str) else data
 
+    @property
+    def automatic(self) -> bool:
+        """Whether the user has left the simplex to us."""
+        return self.type == "axes" and self.length is None and self.outside == "turn"
+
     def checked(self, space: Space, *path: str, more: bool = False, flat: bool = False) -> Self:
         """Refuse vertices that do not fit. `more` allows extra ones, and `flat` no volume."""
         if (self.vertices is None) == (self.type == "given"):
@@ -128,12 +133,11 @@ def fit(space: Space, vertices: Matrix, how: str = "turn") -> Matrix:
 
 def first_simplex(options: SimplexOptions, space: Space) -> Step[State]:
     """Build and evaluate the first simplex. The state's space starts at its first vertex."""
-    automatic = options.type == "axes" and options.length is None and options.outside == "turn"
-    if automatic and space.constrained:
+    if options.automatic and space.constrained:
         space = replace(space, start=nearest(space, space.start))
     vertices = build(options, space)
     values = list((yield vertices))
-    if automatic:
+    if options.automatic:
         vertices, values = yield from widen(space, vertices, values)
     state = ranked(replace(space, start=vertices[0]), vertices, values, "start")
     if options.type == "oriented":

@@ -143,6 +143,9 @@ class Supervisor:
             else self.tolerance.met(leg.scale, inner, leg.tight)
         ):
             return SMALL
+        values = inner.values
+        if self.impatient and values[0] == values[-1] and len(values) > 1 and values[0].usable:
+            return SMALL  # a level simplex has nothing to go by
         slow = self.impatient and state.age >= n * (n + PATIENCE)
         return self._mover(leg).check(inner) or (SLOW if slow else None)
 

@@ -61,17 +61,14 @@ class Tolerance:
 
     def met(self, scale: Scale, state: State, tight: bool) -> bool:
         """Whether the vertices agree in x and f, or are so close that f must be noisy."""
-        if not self.on:
-            return False
         vertices, values = state.vertices, state.values
+        if not self.on or len(values) < 2:
+            return False
         x_on, f_on = self.x or self.relative, self.f or self.relative
-        if values[0] == values[-1] and not self.x and len(values) > 1 and values[0].usable:
-            return True  # level, so shrinking has nothing to go by
         if x_on and not scale.space.integer[0]:  # one number settles most iterations
             first = vertices.item(0, 0)
-            if abs(vertices.item(-1, 0) - first) > x_on * (1 if self.x else 1 + abs(first)) + (
-                ROUNDING * abs(first)
-            ):
+            most = (self.x or self.relative * (1 + abs(first))) + ROUNDING * abs(first)
+            if abs(vertices.item(-1, 0) - first) > most:
                 return False
         x, extent = vertices[0], np.abs(vertices - vertices[0]).max(axis=0)
         if x_on and not (extent <= self.x_limits(scale, x, tight)).all():

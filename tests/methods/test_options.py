@@ -223,3 +223,8 @@ def test_given_tolerances_are_absolute_and_both_must_hold(x, f):
     assert [within(iteration.state) for iteration in run.iterations].index(True) == len(
         run.steps
     ) - 1
+
+
+def test_a_level_simplex_is_not_taken_for_a_small_one():
+    method = {"simplex": {"vertices": [[-1], [1]]}, "restart": "none"}
+    assert solve(lambda x: x @ x, [1], method=method).f == 0
