@@ -144,6 +144,8 @@ class Document:
         elif foreign := _FOREIGN.search(self._text):
             number = self._text.count("\n", 0, foreign.start()) + 1
             cause = f"{foreign[1]} is not YAML; comments begin with #" if foreign[1] else _SPACE
+        elif _UNDECODED in line.partition("#")[0]:
+            cause = "this line is not in UTF-8; save the file as UTF-8"
         elif "escape" in cause:
             cause += "; put text with backslashes in 'single quotes'"
         elif "{{" in line:

@@ -18,7 +18,9 @@ _TEXT_FIELDS = re.compile(
     r"|objective/protocol/(?:objective|analysis_components/\d+)"
 )
 _SWITCH_FIELDS = re.compile(r"evaluation/lookahead|objective/(?:keep_best|protocol/redirection)")
-_NO_LIMIT = re.compile(r"(?:/lower|bounds/\d+/0)=-\.?inf\Z|(?:/upper|bounds/\d+/1)=\+?\.?inf\Z")
+_NO_LIMIT = re.compile(
+    r"(?:(?:/lower|bounds/\d+/0)=-|(?:/upper|bounds/\d+/1)=\+?)\.?inf(?:inity)?\Z"
+)
 
 
 def meaning(text: str, location: Location) -> str | float | bool | None:

@@ -160,6 +160,20 @@ def test_processes_are_found_without_proc():
     assert processes._parents_from_ps()[os.getpid()] == os.getppid()
 
 
+@pytest.mark.skipif(not os.path.exists("/bin/ps"), reason="needs ps, which macOS always has")
+def test_orphans_are_ended_by_their_session_where_none_can_be_adopted():
+    """The way of macOS, on any system."""
+    code = """
+import os, subprocess
+from nmworker import processes
+processes._parents, processes.PATIENCE = processes._parents_from_ps, 1
+subprocess.run(["sh", "-c", "sleep 120 > /dev/null & echo $!"], process_group=0)
+processes.end_descendants(os.getpid(), adopts=False)
+"""
+    orphan = subprocess.check_output([sys.executable, "-c", code], start_new_session=True)
+    assert not alive(int(orphan))
+
+
 def test_the_worker_imports_only_the_standard_library_and_numpy():
     code = (
         "import sys; before = set(sys.modules); import nmworker.check, nmworker.function;"
