@@ -115,10 +115,11 @@ class Coordinator:
         self._scheduler.launch()
         self._retire()
         again = self._guesser.place([job for job in self._active_jobs() if not job.fresh])
-        self._scheduler.launch()
         unsaved = self._failures or any(job.changed for job in self.jobs.values())
         behind = any(job.fresh for job in self._active_jobs())
-        self._patience = 0 if unsaved or behind else min(again, SYNC_SECONDS)
+        self._patience = (
+            0 if unsaved or behind else min(again, self._scheduler.patience, SYNC_SECONDS)
+        )
         self._report()
 
     def _active_jobs(self) -> list[LiveJob]:

@@ -1,47 +1,184 @@
 """Fills idle slots with the points that the searches are likeliest to ask for next."""
 
+import heapq
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from threadpoolctl import ThreadpoolController
 
 from nmservice.coordinator.job import LiveJob
+from nmservice.coordinator.pace import (
+    LONGEST_PLAN,
+    QUICK_SECONDS,
+    Allowance,
+    Durations,
+    Luck,
+    Meter,
+)
 from nmservice.coordinator.scheduler import Guard, Scheduler
-from nmservice.search.lookahead.planner import Planner
+from nmservice.search.lookahead.planner import MOST_GUESSES, Planner
+from nmservice.search.problem import Key
+
+EXTERNAL_SECONDS = 1.0
+"""An external run counts as at least this long: its user has asked for guesses."""
+STUCK = 10
+"""A guess is given up when it has run this many times as long as any recent run."""
+SPARE = 3
+"""How many more guesses are planned than there are slots, if more may free before the next plan."""
+
+
+class Outlook:
+    """One job's lookahead."""
+
+    def __init__(self, job: LiveJob, clock: Callable[[], float]) -> None:
+        self.job, self._clock = job, clock
+        self.planners = [Planner(track, job.search.known) for track in job.search.tracks]
+        self.durations, self._allowance, self._luck = Durations(), Allowance(), Luck()
+        self.news = True
+        """Whether a run has ended since the plans were last brought up to date."""
+        self.placed: deque[Key] = deque(maxlen=MOST_GUESSES)
+        """The latest guesses that the method has not asked for."""
+        self._learners: list[tuple[Planner, float]] = []
+
+    def stragglers(self) -> float:
+        """How long to wait for runs that are about to end."""
+        job = self.job
+        ages = (job.seconds - run.started for run in job.runs.values())
+        return 0 if job.external else self.durations.stragglers(ages)
+
+    def plan(self, slots: int, jobs: int) -> float:
+        """Plan for about `slots` slots. Returns the seconds until it could do more."""
+        now, typical, allowance = self._clock(), self.durations.typical, self._allowance
+        self._count_hits()
+        if typical < QUICK_SECONDS or self._luck.resting(now, typical):
+            self.news = False
+            return math.inf
+        allowance.earn(now, typical, jobs)
+        outdated = [planner for planner in self.planners if planner.outdated]
+        if len(self.planners) > 1 or jobs > 1 or not self.durations.even:
+            slots = math.ceil(slots / max(len(outdated), 1)) + SPARE
+        effort = allowance.effort(max(len(outdated), 1))
+        for planner in outdated:
+            if allowance.delay:
+                return allowance.delay
+            self._plan(planner, slots, effort)
+            self._luck.planned(now, typical)
+        self.news = False
+        return math.inf
+
+    def _plan(self, planner: Planner, count: int, effort: float) -> None:
+        runs, before = self.job.runs, planner.chances
+        meter = Meter(self._clock, self._allowance.limit)
+        planner.plan(runs, count, effort, meter.spend)
+        self._allowance.pay(meter.seconds, effort)
+        self._learners.append((planner, effort))
+        for key in runs.keys() & (before | planner.chances):
+            runs[key].chance = planner.chances.get(key, 0)
+
+    def learn(self) -> None:
+        while self._learners:
+            (planner, effort), meter = self._learners.pop(), Meter(self._clock, math.inf)
+            planner.learn(effort, meter.spend)
+            self._allowance.pay(meter.seconds)
+
+    def _count_hits(self) -> None:
+        needed, entries = self.job.needed, self.job.journal.entries
+        hits = [
+            key for key in self.placed if key in needed or (key in entries and entries[key].used)
+        ]
+        for key in hits:
+            self.placed.remove(key)
+        self._luck.hit(len(hits))
 
 
 class Guesser:
     def __init__(self, scheduler: Scheduler, guard: Guard) -> None:
-        self._scheduler, self._guard = scheduler, guard
-        self._planners: dict[str, list[Planner]] = {}
-        self._due: set[str] = set()
-        self._threads = ThreadpoolController()
+        self._scheduler, self._guard, self._clock = scheduler, guard, scheduler.pool.now
+        self._outlooks: dict[str, Outlook] = {}
+        self._offering: dict[Planner, Outlook] = {}
+        """The planners whose plans may have points left."""
+        self._libraries = ThreadpoolController()
 
     def observe(self, job: LiveJob, seconds: float) -> None:
         """Learn how long one of the job's runs took."""
-        if job.options.lookahead and seconds > 0.02:
-            self._due.add(job.id)
+        seconds = max(seconds, EXTERNAL_SECONDS) if job.external else seconds
+        if job.id not in self._outlooks and job.options.lookahead and seconds >= QUICK_SECONDS:
+            self._outlooks[job.id] = Outlook(job, self._clock)
+        if outlook := self._outlooks.get(job.id):
+            outlook.durations.add(seconds)
+            outlook.news = True
+            job.typical = outlook.durations.typical
 
     def forget(self, job: LiveJob) -> None:
         """Free what is held for a job that the coordinator lets go."""
-        self._planners.pop(job.id, None)
-        self._due.discard(job.id)
+        if outlook := self._outlooks.pop(job.id, None):
+            for planner in outlook.planners:
+                self._offering.pop(planner, None)
 
     def place(self, jobs: Sequence[LiveJob]) -> float:
-        """Place guesses on idle slots. Returns the seconds after which to call this again."""
+        """Start guesses on idle slots. Returns the seconds after which to call this again."""
+        ready = {job: self._outlooks[job.id] for job in jobs if job.id in self._outlooks}
+        again, due = math.inf, []
+        for job, outlook in list(ready.items()):
+            if outlook.news and self._has_room(outlook):
+                if wait := outlook.stragglers():
+                    again = min(again, wait)
+                    del ready[job]
+                else:
+                    due.append(outlook)
+        if not due:
+            self._fill(ready)
+            return again
+        # More threads would only fight the workers for cores, on matrices as small as these.
+        with self._libraries.limit(limits=1, user_api="blas"):
+            again = min(again, self._plan(due))
+            self._fill(ready)
+            for outlook in due:
+                outlook.learn()
+        return again
+
+    def _has_room(self, outlook: Outlook) -> bool:
+        """Whether the job has an idle slot, once its stuck guesses are stopped."""
+        job = outlook.job
+        if not job.external and len(job.runs) > 1:
+            since = job.seconds - STUCK * max(outlook.durations.longest, 1)
+            for run in [run for run in job.guesses() if run.started < since]:
+                self._scheduler.stop(run)
+        return self._scheduler.room(job) > 0 and not any(job.unplaced())
+
+    def _plan(self, due: list[Outlook]) -> float:
+        again, deadline = math.inf, self._clock() + LONGEST_PLAN
+        for outlook in due:
+            if self._clock() > deadline:
+                return 0
+            room = self._scheduler.room(outlook.job)
+            slots = math.ceil(room * min(1, 1.5 / len(due)))
+            self._offering |= dict.fromkeys(outlook.planners, outlook)
+            with self._guard(outlook.job):
+                again = min(again, outlook.plan(slots, len(self._outlooks)))
+        return again
+
+    def _fill(self, ready: dict[LiveJob, Outlook]) -> None:
+        """Give each idle slot to the likeliest guess of any job."""
         scheduler = self._scheduler
-        for job in jobs:
-            if job.id not in self._due or (scheduler.starved and not job.external):
-                continue
-            self._due.discard(job.id)
-            search = job.search
-            if job.id not in self._planners:
-                self._planners[job.id] = [Planner(track, search.known) for track in search.tracks]
-            live = [p for p, t in zip(self._planners[job.id], search.tracks) if not t.stop]
-            with self._guard(job), self._threads.limit(limits=1):
-                for at, planner in enumerate(live):
-                    if count := math.ceil(min(scheduler.room(job), 64) / (len(live) - at)):
-                        for key, chance in planner.plan(job.runs, count).items():
-                            run = job.runs.get(key) or scheduler.place(job, key)
-                            run.chance = chance
-        return math.inf
+        queue: list[tuple[float, int, Key, Planner]] = []
+
+        def enter(at: int, planner: Planner) -> None:
+            if key := planner.offer(self._offering[planner].job.runs):
+                heapq.heappush(queue, (-planner.chances[key], at, key, planner))
+            else:
+                del self._offering[planner]
+
+        for at, (planner, outlook) in enumerate(list(self._offering.items())):
+            if outlook.job in ready and scheduler.room(outlook.job):
+                enter(at, planner)
+        while queue:
+            _, at, key, planner = heapq.heappop(queue)
+            outlook = self._offering[planner]
+            if scheduler.room(outlook.job) and not any(outlook.job.unplaced()):
+                if key not in outlook.job.runs:
+                    scheduler.place(outlook.job, key).chance = planner.chances[key]
+                    outlook.placed.append(key)
+                enter(at, planner)
+        scheduler.launch()

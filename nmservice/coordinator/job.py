@@ -52,6 +52,8 @@ class LiveJob:
         self.seconds = 0.0
         self.served = -math.inf
         """When a needed point of this job last got a slot."""
+        self.typical = math.inf
+        """How long a run takes, as far as lookahead has seen."""
         self.waiting: str | None = None
         self._now, self._launched = now, 0
         self._free_slots: list[int] = []

@@ -1,6 +1,7 @@
 """Gives slots to points: needed ones first and in fair shares, guesses with what is left."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from itertools import count
@@ -14,6 +15,8 @@ from nmservice.search.problem import Key
 Guard: TypeAlias = Callable[[LiveJob], AbstractContextManager[None]]
 """Turns an exception in its block into the failure of that job alone."""
 MOST_DEMAND = 10_000
+GRACE_SECONDS = 0.05
+"""A guess this near its end is left to finish. To stop it and start a new process takes longer."""
 
 
 class Scheduler:
@@ -23,6 +26,8 @@ class Scheduler:
         """Every run that holds a slot, by its order's id."""
         self.starved: list[LiveJob] = []
         """The jobs with a needed point that found no slot."""
+        self.patience = math.inf
+        """The seconds after which a needed point that waits for a guess should be tried again."""
         self._unsent: dict[int, Run] = {}
         self._ids = count(1)
 
@@ -59,7 +64,7 @@ class Scheduler:
     def place_needed(self, jobs: Sequence[LiveJob]) -> None:
         """Serve the job that holds the least, and among equals the one served longest ago."""
         self.capacity.follow(self.pool.nodes)
-        self.starved = []
+        self.starved, self.patience = [], math.inf
         queue = [self._claim(job, at, job.unplaced()) for at, job in enumerate(jobs) if _lacks(job)]
         heapq.heapify(queue)
         full: set[Shape] = set()
@@ -94,7 +99,7 @@ class Scheduler:
 
     def _within_limit(self, job: LiveJob) -> bool:
         """Whether `max_parallel` allows one more run, after stopping a guess if need be."""
-        if job.room < 1 and not job.external and (guesses := job.guesses()):
+        if job.room < 1 and not job.external and (guesses := self._displaceable([job])):
             self.stop(min(guesses, key=_worth))
         return job.room >= 1
 
@@ -103,7 +108,7 @@ class Scheduler:
         capacity = self.capacity
         if capacity.room(needs) or not capacity.most(needs):
             return capacity.room(needs) > 0
-        guesses = [run for job in jobs if job.options.lookahead for run in job.guesses()]
+        guesses = self._displaceable(jobs)
         victims: list[Run] = []
         for run in sorted(guesses, key=_worth):
             if capacity.room(needs):
@@ -118,6 +123,13 @@ class Scheduler:
             if helps:
                 self.stop(run)
         return helps
+
+    def _displaceable(self, jobs: Sequence[LiveJob]) -> list[Run]:
+        guesses = [run for job in jobs if job.options.lookahead for run in job.guesses()]
+        others = [run for run in guesses if not _ending(run)]
+        if len(others) < len(guesses):
+            self.patience = GRACE_SECONDS
+        return others
 
     def _why_waiting(self, job: LiveJob) -> str:
         if not self.capacity.nodes:
@@ -142,6 +154,11 @@ class Scheduler:
 
 def _lacks(job: LiveJob) -> bool:
     return not job.needed.keys() <= job.runs.keys()
+
+
+def _ending(guess: Run) -> bool:
+    age = guess.job.seconds - guess.started
+    return abs(age - guess.job.typical) < min(GRACE_SECONDS, age / 4)
 
 
 def _worth(guess: Run) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import heapq
 import random
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,7 +15,8 @@ Evaluate = Callable[[Task, list[float]], Outcome]
 class VirtualPool:
     """A run lasts `seconds` times a log-normal factor of deviation `spread`.
 
-    It is lost with its worker with the probability `losses`.
+    It is lost with its worker with the probability `losses`. The coordinator's own work takes no
+    time, unless the pool is `charged`: then the clock also runs with this thread's CPU time.
     """
 
     def __init__(
@@ -26,6 +28,7 @@ class VirtualPool:
         spread: float = 0.0,
         losses: float = 0.0,
         seed: int = 0,
+        charged: bool = False,
     ) -> None:
         self.nodes: list[Resources] = [{"CPU": workers}]
         self.running: dict[int, tuple[Order, Task, float]] = {}
@@ -33,16 +36,17 @@ class VirtualPool:
         self.wanted: list[Resources] = []
         self._evaluate, self._random = evaluate, random.Random(seed)
         self._seconds, self._spread, self._losses = seconds, spread, losses
-        self._now = 0.0
+        self._worked = time.thread_time if charged else lambda: 0.0
+        self._waited = -self._worked()
         self._ends: list[tuple[float, int]] = []
 
     def now(self) -> float:
-        return self._now
+        return self._waited + self._worked()
 
     def start(self, order: Order, task: Task) -> None:
         seconds = self._seconds * self._random.lognormvariate(0, self._spread)
         self.running[order.id] = order, task, seconds
-        heapq.heappush(self._ends, (self._now + seconds, order.id))
+        heapq.heappush(self._ends, (self.now() + seconds, order.id))
 
     def stop(self, order: int) -> None:
         del self.running[order]
@@ -57,17 +61,15 @@ class VirtualPool:
         ends = self._ends
         while ends and ends[0][1] not in self.running:
             heapq.heappop(ends)
-        self.spend(max(0, min(seconds, ends[0][0] - self._now)) if ends else seconds)
+        self._waited += max(0, min(seconds, ends[0][0] - self.now())) if ends else seconds
+        now = self.now()
         ended: Ended = []
-        while ends and ends[0][0] <= self._now + 1e-9:
+        while ends and ends[0][0] <= now + 1e-9:
             _, order = heapq.heappop(ends)
             if order in self.running:
                 ended.append((order, self._finish(*self.running.pop(order))))
+        self._waited = now - self._worked()  # the evaluations are not the coordinator's work
         return ended
-
-    def spend(self, seconds: float) -> None:
-        """Let time pass, as when a benchmark charges the coordinator for its own work."""
-        self._now += seconds
 
     def _finish(self, order: Order, task: Task, seconds: float) -> Outcome | Lost:
         if self._random.random() < self._losses:

@@ -12,10 +12,12 @@ from nmservice.methods.model import Model, Whole, refuse
 from nmservice.methods.options import StopOptions
 from nmservice.methods.rules import Kelley
 from nmservice.methods.simplex import SimplexOptions, build, default_steps, fit, nearest, oriented
-from nmservice.methods.tolerance import Scale
+from nmservice.methods.tolerance import Scale, Tolerance
 
 RESTART_SIZES = (1.0, 0.01, 0.1)
 """Of the check's restarts in turn, as shares of a first step."""
+ASIDE = 0.1
+"""How far from the best point the last restart begins, as a share of a first step."""
 
 
 class RestartOptions(Model):
@@ -72,14 +74,38 @@ class RestartOptions(Model):
         return build(self.simplex, space)
 
 
-def turned_simplex(state: State, scale: Scale) -> Matrix:
+def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Matrix:
     """A simplex at the best point in new directions, so that it cannot stall as the last did."""
     space, x, n = state.space, state.vertices[0], len(state.space.start)
     random = np.random.default_rng([space.seed, state.restarts])
     turn = np.linalg.qr(random.standard_normal((n, n)))[0]
-    share = RESTART_SIZES[state.restarts % len(RESTART_SIZES)]
+    share = share or RESTART_SIZES[state.restarts % len(RESTART_SIZES)]
     steps = share * default_steps(space, scale.of_x(x))
     steps = np.where(space.integer, np.maximum(steps, math.sqrt(n)), steps)
     vertices = fit(space, np.vstack([x, x + turn * steps]))
     vertices[1:] = [nearest(space, vertex) for vertex in vertices[1:]]
     return vertices
+
+
+def simplex_aside(state: State, scale: Scale) -> Matrix:
+    """A simplex near the best point, but without it.
+
+    On a sharp, curved ridge every simplex that holds the best point shrinks back onto it. One that
+    does not hold it lands elsewhere on the ridge, and comes back only to a true minimum.
+    """
+    x, vertices = state.vertices[0], turned_simplex(state, scale, ASIDE)
+    corner = np.where(state.space.integer, x, x + 2 * (vertices[1:] - x).sum(axis=0))
+    vertices[0] = nearest(state.space, corner)
+    return vertices
+
+
+def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> bool:
+    """Whether a search that began aside has ended at the best point, or as low within the noise."""
+    x, lowest = best.vertices[0], best.values[0].f
+    f = [value.f for value in end.values if value.usable]
+    if not f:
+        return False
+    near = 0.01 * ASIDE * default_steps(end.space, scale.of_x(x))
+    same = np.abs(end.vertices[0] - x) <= np.where(end.space.integer, 0.5, near)
+    allowed = max(10 * (f[-1] - f[0]), tolerance.f_limit(scale, lowest, tight=False) / 10)
+    return bool(same.all()) or f[0] - lowest <= allowed

@@ -14,12 +14,13 @@ from nmservice.methods.base import Method, Space, State, Step, Stop, quietly
 from nmservice.methods.minimum import Finding, Verdict, examine
 from nmservice.methods.nelder_mead import Moves, NelderMead
 from nmservice.methods.options import StopOptions
-from nmservice.methods.restart import RestartOptions, turned_simplex
+from nmservice.methods.restart import RestartOptions, came_back, simplex_aside, turned_simplex
 from nmservice.methods.rules import Course
 from nmservice.methods.simplex import (
     SimplexMethod,
     SimplexOptions,
     around,
+    ranked,
     replace_worst,
 )
 from nmservice.methods.tolerance import Scale, Tolerance
@@ -33,6 +34,8 @@ PATIENCE = 30
 """A search of n variables is also checked after every n * (n + this) iterations."""
 MOST_ROUNDS = 10
 """Of the check in a row."""
+MOST_ASIDE = 5
+"""How many restarts from one side may fail to come back."""
 SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
@@ -56,6 +59,8 @@ class Leg(State):
     tight: bool = False
     misses: int = 0
     """How many tight legs in a row have gained nothing."""
+    aside: bool = False
+    """Whether it starts to one side of the best point, to see if it comes back."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +116,8 @@ class Supervisor:
         return state if claim is None else (yield from self._answer(state, claim))
 
     def _begin(self, inner: State, leg: Leg, step: str, restarts: int) -> Supervised:
-        shown, streaks = (inner.space, inner.vertices, inner.values, step), (0,) * len(self.rules)
+        best = _including(inner, leg) if leg.aside else inner
+        shown, streaks = (best.space, best.vertices, best.values, step), (0,) * len(self.rules)
         return Supervised(*shown, inner, leg, 0, streaks, restarts=restarts)
 
     def _mover(self, leg: Leg) -> Method[Any]:
@@ -126,7 +132,8 @@ class Supervisor:
                 zip(self.rules, streaks, strict=True),
             )
             streaks = tuple(streak + 1 if rule.met(course) else 0 for rule, streak in pairs)
-        shown = inner.space, inner.vertices, inner.values, inner.step
+        best = _including(inner, leg) if leg.aside else inner
+        shown = best.space, best.vertices, best.values, best.step
         state = Supervised(*shown, inner, leg, last.age + 1, streaks, restarts=last.restarts)
         claim = self._claim(state)
         return state if claim is None else (yield from self._answer(state, claim))
@@ -146,7 +153,7 @@ class Supervisor:
         values = inner.values
         if self.impatient and values[0] == values[-1] and len(values) > 1 and values[0].usable:
             return SMALL  # a level simplex has nothing to go by
-        slow = self.impatient and state.age >= n * (n + PATIENCE)
+        slow = self.impatient and not leg.aside and state.age >= n * (n + PATIENCE)
         return self._mover(leg).check(inner) or (SLOW if slow else None)
 
     def _answer(self, state: Supervised, claim: Stop) -> Step[Supervised]:
@@ -213,14 +220,27 @@ class Supervisor:
         misses = leg.misses + 1 if missed else 0
         if verdict == "flat" and misses:
             return _end(state, FLAT)
-        if misses >= 2 + len(state.space.start) // 4:
-            note = f"Probes and {misses} restarts found nothing lower."
+        if missed and leg.aside and came_back(state.inner, leg, leg.scale, self.tolerance):
+            note = (
+                f"Probes and {misses} restarts found nothing lower, and the last came back to it."
+            )
             return _end(state, _noted(claim, True, note))
-        leg = replace(leg, misses=misses, tight=missed or verdict not in ("closer", "far"))
+        needed = 1 + len(state.space.start) // 8
+        if misses >= needed + MOST_ASIDE:
+            message = "Restarts near the best point end elsewhere, so it may be no minimum."
+            return _end(state, Stop("max_restarts", False, message))
+        tight = missed or verdict not in ("closer", "far")
+        leg = replace(leg, misses=misses, tight=tight, aside=misses >= needed)
         return self._again(replace(state, leg=leg), "rescue")
 
     def _restart(self, state: Supervised) -> Step[Supervised]:
         restarts, leg, method = state.restarts + 1, state.leg, self._mover(state.leg)
+        if state.then == "rescue" and leg.aside:
+            vertices = simplex_aside(state, leg.scale)
+            inner = ranked(state.space, vertices, (yield vertices), "restart")
+            space = replace(state.space, start=state.vertices[0])
+            leg = replace(leg, space=space, vertices=state.vertices, values=state.values)
+            return self._begin(inner, leg, "restart", restarts)
         if state.then == "rescue":
             leg = replace(leg, rescue=True)
             inner = yield from around(state, turned_simplex(state, leg.scale), "restart")
@@ -230,7 +250,9 @@ class Supervisor:
         else:
             space = replace(state.space, start=state.vertices[0], seed=state.space.seed + 1)
             inner = yield from method.start(space)
-        leg = replace(leg, space=inner.space, vertices=inner.vertices, values=inner.values)
+        leg = replace(
+            leg, space=inner.space, vertices=inner.vertices, values=inner.values, aside=False
+        )
         return self._begin(inner, leg, "restart", restarts)
 
 
@@ -240,6 +262,13 @@ def _end(state: Supervised, stop: Stop) -> Supervised:
 
 def _noted(stop: Stop, converged: bool, note: str) -> Stop:
     return Stop(stop.reason, converged, f"{stop.message} {note}")
+
+
+def _including(inner: State, leg: Leg) -> State:
+    """The simplex as it is shown: with the best point, even while the search has stepped aside."""
+    if inner.values[0] < leg.values[0]:
+        return inner
+    return replace_worst(inner, leg.vertices[0], leg.values[0], inner.step)
 
 
 def _with_best(state: Supervised, found: Finding) -> Supervised:

@@ -165,6 +165,22 @@ def test_other_methods(method):
     Problem(0, n=2).solve("ridge", method=method)
 
 
+@pytest.mark.parametrize("start", [[-13, 2], [-6, -1]])
+def test_a_cusp_along_a_curve_is_not_taken_for_a_minimum(start):
+    """Bukin's sixth function. From its floor, all but an exact tangent leads upwards."""
+    run = solve(lambda x: 100 * abs(x[1] - x[0] ** 2 / 100) ** 0.5 + abs(x[0] + 10) / 100, start)
+    lowest = [iteration.state.values[0] for iteration in run.iterations]
+    assert not run.stop.converged
+    assert lowest == sorted(lowest, reverse=True)
+
+
+def test_restarts_that_end_elsewhere_are_given_up():
+    """The start is a fluke: one low value on a slope."""
+    run = solve(lambda x: abs(x[0] - 2) - 5 * (x[0] == 1), [1], stop={"max_evaluations": 9000})
+    assert (run.stop.reason, run.stop.converged) == ("max_restarts", False)
+    assert "end elsewhere" in run.stop.message
+
+
 def test_many_variables():
     assert Problem(0, n=25).solve("bounded")
 

@@ -19,19 +19,17 @@ REMAINDER = 0.02
 OUTLIER = 2e-8
 """Of a value far above the rest, such as one from an exponential that has blown up."""
 ROUNDING = 1e-13
-MOST_BEND = 2.0
-QUARTIC = 1.5
 
 
 class Roughness(NamedTuple):
     """How far the objective is from a quadratic. Each fit moves these toward the likeliest."""
 
     bend: float = 0.005
-    """The prior variance of the cubic terms. That of the quartic ones goes with its square."""
+    """The prior variance of the cubic terms. Its square is that of the quartic ones."""
     noise: float = 3e-8
 
     def other_bends(self) -> list["Roughness"]:
-        bends = min(self.bend * 4, MOST_BEND), max(self.bend / 4, 1e-8)
+        bends = min(self.bend * 4, 2), max(self.bend / 4, 1e-8)
         return [self._replace(bend=bend) for bend in bends]
 
     def other_noises(self) -> list["Roughness"]:
@@ -46,8 +44,8 @@ class Polynomials:
     """
 
     def __init__(self, points: Matrix, table: Matrix, roughness: Roughness) -> None:
-        self._points, self._squares = points, (points**2).sum(axis=1)
-        reach = self._squares + np.sqrt(self._squares) + 1e-9
+        self._points, squares = points, (points**2).sum(axis=1)
+        reach = squares + np.sqrt(squares) + 1e-9
         changes = table - table[0]
         slopes = (np.abs(changes) / reach[:, None])[: 2 * points.shape[1] + 8]
         self.units = np.array([np.median(s[s > 0]) if s.any() else 1.0 for s in slopes.T])
@@ -55,30 +53,29 @@ class Polynomials:
         self.origin = table[0] / self.units
         changes = np.clip(np.nan_to_num(changes / self.units), -1e30, 1e30)
 
-        kernel = self._kernel(OUTLIER * np.abs(changes[:, 0]) ** 3 / reach)
-        self.roughness = _likeliest(kernel, changes[:, 0], roughness)
-        matrix = kernel(self.roughness)
-        scale = matrix.diagonal()[:, None] ** -0.5  # its entries span too many decades otherwise
-        self._weights = scale * np.linalg.solve(scale * matrix * scale.T, scale * changes)
-        self._cubic, self._quartic = self.roughness.bend, QUARTIC * self.roughness.bend**2
-        self._linear = LINEAR * self._weights.T @ points
-        self._round = self._squares @ self._weights
-
-    def _kernel(self, outliers: Vector) -> Callable[[Roughness], Matrix]:
-        products = self._points @ self._points.T
-        squared = products * products
-        cubed, fourth = squared * products, squared * squared
-        # The last term expects a round bowl, since the coordinates are chosen to make it one.
-        quadratic = LINEAR * (1 + products) + squared + np.outer(self._squares, self._squares)
+        prior = _prior(points, points)
+        outliers = OUTLIER * np.abs(changes[:, 0]) ** 3 / reach
 
         def kernel(roughness: Roughness) -> Matrix:
-            bend, noise = roughness
-            matrix: Matrix = quadratic + bend * cubed + QUARTIC * bend**2 * fourth
-            errors = noise + outliers + REMAINDER * bend**3 * self._squares**5
+            matrix, (bend, noise) = prior(roughness.bend), roughness
+            errors = noise + outliers + REMAINDER * bend**3 * squares**5
             np.fill_diagonal(matrix, matrix.diagonal() * (1 + ROUNDING) + errors)
             return matrix
 
-        return kernel
+        self.roughness = _likeliest(kernel, changes[:, 0], roughness)
+        self._kernel = kernel(self.roughness)
+        self._weights = self._solve(changes)
+        self._cubic, self._quartic = self.roughness.bend, self.roughness.bend**2
+        self._linear, self._round = LINEAR * self._weights.T @ points, squares @ self._weights
+
+    def _solve(self, columns: Matrix) -> Matrix:
+        scale = self._kernel.diagonal()[:, None] ** -0.5  # or its entries span too many decades
+        return np.asarray(scale * np.linalg.solve(scale * self._kernel * scale.T, scale * columns))
+
+    def covariance(self, points: Matrix) -> Matrix:
+        """How unsure the model is of its values at `points`."""
+        shared = _prior(self._points, points)(self.roughness.bend)
+        return _prior(points, points)(self.roughness.bend) - shared.T @ self._solve(shared)
 
     def changes(self, z: Vector) -> Vector:
         products = self._points @ z
@@ -97,6 +94,17 @@ class Polynomials:
         powers = 2 + products * (6 * self._cubic + 12 * self._quartic * products)
         curved = (self._points.T * (powers * (self._weights @ shares))) @ self._points
         return np.asarray(curved + 2 * (self._round @ shares) * np.eye(len(z)))
+
+
+def _prior(these: Matrix, those: Matrix) -> Callable[[float], Matrix]:
+    """The covariance of the values at two sets of points, given the bend."""
+    products = these @ those.T
+    squared = products * products
+    cubed, fourth = squared * products, squared * squared
+    # A round bowl is expected, since the coordinates are chosen to make it one.
+    bowl = np.outer((these**2).sum(axis=1), (those**2).sum(axis=1))
+    quadratic = LINEAR * (1 + products) + squared + bowl
+    return lambda bend: quadratic + bend * cubed + bend**2 * fourth
 
 
 def _likeliest(kernel: Callable[[Roughness], Matrix], values: Vector, best: Roughness) -> Roughness:

@@ -13,18 +13,19 @@ from nmservice.methods.model import Count, refuse
 from nmservice.methods.quadratic.fit import Polynomials, Roughness
 from nmservice.methods.quadratic.region import Landscape, Region
 from nmservice.methods.simplex import SimplexOptions, build, nearest, ranked
-from nmservice.methods.simplex import _widen as widen
+from nmservice.methods.simplex import widen as widen
 from nmservice.methods.supervised import SupervisedOptions
 
 MOST_VARIABLES = 100
 MOST_FITTED = 400
 """Points in a model. This bounds the cost of a round and the size of the state."""
-FAILURE, DOUBT, GROWTH, ZOOM = 0.4, 0.78, 3.0, 0.1
+FAILURE, DOUBT, GROWTH, ZOOM = 0.47, 0.78, 3.0, 0.1
 DAMP = 0.3
-AXES = 0.15
 NOISY, HOLD = 0.09, 1.3
 HOLDS = 6
-KEEP = 0.9
+REL = 0.02
+KEEP = 0.8
+CHOICE = 56
 GP, GMIN = 0.5, 0.5
 PATIENCE = 20
 
@@ -33,7 +34,7 @@ class QuadraticOptions(SupervisedOptions):
     """A trust-region method that fits a local model and tries `batch` points a round."""
 
     name: Literal["quadratic"] = "quadratic"
-    batch: Count = Field(8, le=1000, description="Points a round. Set it to your worker count.")
+    batch: Count = Field(8, le=256, description="Points a round. Set it to your worker count.")
 
     def complete(self, space: Space) -> Self:
         if len(space.start) > MOST_VARIABLES:
@@ -78,12 +79,7 @@ class Quadratic:
             found = list((yield others))
         points = np.vstack([wider, others])
         table = _table(space, points, [*values, *found], np.zeros((0, 2)))
-        # The region starts shorter along the variables that matter more.
-        heights = _heights(table, values[0])[:, 0]
-        effects = np.abs(heights[1 : 2 * size + 1] - heights[0]).reshape(2, size)
-        sizes = np.log(np.nan_to_num(np.fmax(*effects), nan=np.inf).clip(1e-300, 1e300))
-        stretch = np.exp(np.clip(AXES * (np.median(sizes) - sizes), -2, 1))
-        frame = np.diag(_steps(wider) * stretch)
+        frame = np.diag(_steps(wider))
         return _state(space, "start", points, table, frame, (*Roughness(),), 1, 0)
 
     def _others(self, space: Space, ahead: Matrix) -> Matrix:
@@ -100,7 +96,9 @@ class Quadratic:
         region = Region(space, state.vertices[0], state.frame)
         model, kept = _fit(state, region)
         landscape = Landscape(region, model)
-        steps, samples = landscape.trials(_directions(space, state.rounds, count))
+        steps = landscape.steps(min(round(math.sqrt(count)), 6))
+        directions = _directions(space, state.rounds, count + CHOICE)
+        samples = landscape.samples(steps, directions, count - len(steps))
         trials = np.array([region.point(z) for z in steps + samples])
         found = yield trials
         table = _table(space, trials, found, state.table[kept])
@@ -123,7 +121,12 @@ class Quadratic:
             step, factor = "step", min(max(math.hypot(*moved) ** GP, GMIN), GROWTH)
         else:
             step, factor = "sample", DOUBT
-        if model.roughness.noise >= NOISY and step != "zoom" and stalls < HOLDS:
+        if (
+            model.roughness.noise >= NOISY
+            and typical * model.units[0] < REL * abs(best.f)
+            and step != "zoom"
+            and stalls < HOLDS
+        ):
             factor = max(factor, HOLD)
         frame = region.reshaped(landscape.stiffness(moved), max(factor, min(factor**weight, 1)))
         points = np.vstack([state.points[kept], trials])

@@ -1,7 +1,5 @@
 """The trust region: its coordinates, and the points worth trying in it."""
 
-import math
-
 import numpy as np
 
 from nmservice.methods.base import Matrix, Space, Vector
@@ -12,7 +10,7 @@ from nmservice.methods.quadratic.steps import Walls, press, within_walls
 SHORTEST, LONGEST = 0.6, 5.0
 """Of a round's steps, in radii of the region."""
 SPREAD, LEAST_SPREAD = 0.6, 0.15
-STRETCH, MOST_STRETCH = 0.27, 0.42
+STRETCH, MOST_STRETCH = 0.24, 0.4
 """A round undoes this power of the differences in curvature, up to this logarithm."""
 TOUCH = 1e-6
 """A point this many radii from a bound is put on it."""
@@ -20,7 +18,6 @@ CLEARANCE = 1e-3
 """Steps aim this many radii inside a constraint, whose model is not exact."""
 PINNED = 0.3
 """An integer variable is held once the region reaches less far than this along it."""
-LEAD = 1.0
 
 
 class Region:
@@ -71,23 +68,31 @@ class Landscape:
         self.model, self.bounds = model, region.bounds()
         self.size = len(region.centre)
 
-    def trials(self, directions: Matrix) -> tuple[list[Vector], list[Vector]]:
-        """Steps down the model and samples about them, as many in all as there are directions."""
-        count = len(directions)
-        many = min(round(math.sqrt(count)), 6)
-        lengths = np.geomspace(SHORTEST, LONGEST, many) if many > 1 else np.array([1.5])
+    def steps(self, count: int) -> list[Vector]:
+        """Points on a path down the model. Each goes on from the last, so the path can curve."""
+        lengths = np.geomspace(SHORTEST, LONGEST, count) if count > 1 else np.array([1.5])
         z, steps = np.zeros(self.size), list[Vector]()
-        for length in np.diff(lengths, prepend=0):  # each goes on from the last, so they can curve
+        for length in np.diff(lengths, prepend=0):
             z = self._descend(z, length)
             if not steps or np.linalg.norm(z - steps[-1]) > 0.06 * np.linalg.norm(z):
                 steps.append(z)
-        spread = SPREAD * np.clip(np.linalg.norm(steps[0]), LEAST_SPREAD, 1)
-        around = steps[min(1, len(steps) - 1)] * LEAD
-        walls, _ = self._walls(around)
-        moves = spread * directions[: count - len(steps)]
+        return steps
+
+    def samples(self, steps: list[Vector], directions: Matrix, count: int) -> list[Vector]:
+        """Points about the steps, in those `directions` where the model has most to learn."""
+        around = steps[min(1, len(steps) - 1)]
+        moves = SPREAD * np.clip(np.linalg.norm(steps[0]), LEAST_SPREAD, 1) * directions
+        doubts, chosen = self.model.covariance(np.vstack([around + moves, *steps])), list[int]()
+        for turn in range(len(steps) + count):
+            left = doubts.diagonal()[: len(moves)].copy()
+            left[chosen[len(steps) :]] = -np.inf
+            chosen.append(index := len(moves) + turn if turn < len(steps) else int(left.argmax()))
+            # What is left in doubt once that point's value is known.
+            doubts -= np.outer(doubts[index], doubts[index]) / (abs(doubts[index, index]) + 1e-12)
         # A mirror image in a wall shows more than a point on it would.
-        mirrored = [walls.project(2 * walls.project(move)[0] - move)[0] for move in moves]
-        return steps, [around + move for move in mirrored]
+        walls, _ = self._walls(around)
+        moves = moves[chosen[len(steps) :]]
+        return [around + walls.project(2 * walls.project(move)[0] - move)[0] for move in moves]
 
     def stiffness(self, z: Vector) -> Matrix:
         """The curvature at `z`, plus the cost of leaving each wall that holds it there."""

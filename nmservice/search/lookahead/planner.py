@@ -1,39 +1,87 @@
-"""Plans one track's guesses."""
+"""Plans one track's guesses, and keeps what it has learned of the function."""
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
 from nmservice.methods.base import Value
-from nmservice.search.lookahead.rollouts import rollout, vote
+from nmservice.search.lookahead.rollouts import Election, rollout
 from nmservice.search.lookahead.surrogate import Settings, Surrogate
 from nmservice.search.problem import Key
 from nmservice.search.track import Track
 
-DRAWS = 24
-POINTS = 100
-TRIES = 5
+Spend: TypeAlias = Callable[[float], bool]
+"""Is told the seconds that some work takes on a typical core, and says whether to go on."""
+
+MOST_GUESSES = 128
+DRAWS = 32
+POINTS = 150
+TRIES = 8
+"""At full effort: the most rollouts, values in the model, and trials of its settings."""
+STEP_SECONDS = 30e-6
+NO_MODEL = ValueError, ArithmeticError
+"""What values that fit no model lead to. NumPy's LinAlgError is a ValueError."""
 
 
 class Planner:
     def __init__(self, track: Track, known: Mapping[Key, Value]) -> None:
-        self._track, self._known = track, known
+        self.track, self._known = track, known
+        self.chances: dict[Key, float] = {}
+        """The last plan: points in the order to run them, each with its chance of being used."""
+        self._offers: list[Key] = []
+        self._seen = -1, -1
+        self._surrogate: Surrogate | None = None
         self._settings, self._rng = Settings(), np.random.default_rng(track.index)
 
-    def plan(self, running: Collection[Key], count: int, effort: float = 1.0) -> dict[Key, float]:
-        draws, new = max(3, round(DRAWS * effort)), []
+    @property
+    def outdated(self) -> bool:
+        """Whether the track has moved since the last plan, or that is used up and there is news."""
+        evaluations, values = self._seen
+        news = not self._offers and values != len(self._known)
+        return self.track.stop is None and (news or evaluations != self.track.evaluations)
 
-        def enough(key: Key) -> bool:
-            if key not in running:
-                new.append(key)
-            return len(new) >= count
+    def offer(self, running: Collection[Key]) -> Key | None:
+        """The plan's next point to run, if the track is still on a path that the plan foresaw."""
+        offers = self._offers
+        while offers and (offers[-1] in running or offers[-1] in self._known):
+            offers.pop()
+        if offers and next(self.track.needed(self._known), None) not in self.chances:
+            offers.clear()
+        return offers[-1] if offers else None
 
-        with np.errstate(all="ignore"):
-            try:
-                n = len(self._track.space.start)
-                surrogate = Surrogate(self._track, self._known, min(POINTS, 20 + 2 * n * (n + 3)))
-                self._settings = surrogate.improve(self._settings, TRIES, self._rng)
-                predict = surrogate.predictor(self._settings, draws, count + len(running), self._rng)
-            except (ValueError, ArithmeticError):
-                return {}
-            return vote([rollout(self._track, self._known) for _ in range(draws)], predict, enough)
+    def plan(self, running: Collection[Key], count: int, effort: float, spend: Spend) -> None:
+        """Find up to `count` points that are not running. `effort` is at most one."""
+        self._seen, self.chances = (self.track.evaluations, len(self._known)), {}
+        with np.errstate(all="ignore"), suppress(*NO_MODEL):
+            self.chances = self._elect(running, count, effort, spend)
+        self._offers = list(reversed(self.chances))
+
+    def _elect(
+        self, running: Collection[Key], count: int, effort: float, spend: Spend
+    ) -> dict[Key, float]:
+        n, most = len(self.track.space.start), min(count + len(running), MOST_GUESSES)
+        size = round(min(POINTS, 20 + 2 * n * (n + 3)) * effort ** (1 / 3))
+        draws = max(2, round(min(DRAWS, 6 + most) * effort))
+        self._surrogate = surrogate = Surrogate(self.track, self._known, size)
+        spend(4 * surrogate.fit_seconds)
+        election = Election(
+            [rollout(self.track, self._known, lambda: spend(STEP_SECONDS)) for _ in range(draws)],
+            surrogate.predictor(self._settings, draws, most, self._rng),
+        )
+        for taken, key in enumerate(election, 1):
+            count -= key not in running
+            if count == 0 or taken == most or not spend(4 * STEP_SECONDS):
+                break
+        return election.chances()
+
+    def learn(self, effort: float, spend: Spend) -> None:
+        """Suit the model's settings to the last plan's values. No guess need wait for this."""
+        surrogate, self._surrogate = self._surrogate, None
+        tries = math.ceil(TRIES * effort)
+        if surrogate:
+            spend((tries + 1) * surrogate.fit_seconds)
+            with np.errstate(all="ignore"), suppress(*NO_MODEL):
+                self._settings = surrogate.improve(self._settings, tries, self._rng)

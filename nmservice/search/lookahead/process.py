@@ -9,7 +9,7 @@ from nmservice.methods.base import Matrix, Vector
 
 JITTER = 1e-13
 """Added to each variance, as a share of it, so that rounding cannot make one negative."""
-DARING = 0, 1.5
+DARING = 0, 1.0
 
 
 class Kernel(NamedTuple):

@@ -1,27 +1,25 @@
 """Drives copies of a method on predicted values, and lets them vote for points."""
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from nmservice.methods.base import Value
 from nmservice.search.problem import Key
 from nmservice.search.track import Track
 
-Rollout: TypeAlias = Generator[Key, Value, None]
-MOST_IDLE_ITERATIONS = 200
-"""A rollout that needs no new value for this long is in a cycle."""
+Rollout: TypeAlias = Generator[Key, Any, None]
+"""Yields points that have no value yet, and is sent one for each."""
 
 
-def rollout(track: Track, known: Mapping[Key, Value]) -> Rollout:
-    """Yields each unknown point that the track would ask for within its limits, given a value."""
+def rollout(track: Track, known: Mapping[Key, Value], go_on: Callable[[], bool]) -> Rollout:
+    """The track's future within its limits, for as long as `go_on` allows one more batch."""
     method, locate, limits = track.method, track.problem.locate, track.limits
     step, evaluations, iterations = track.step(), track.counts[0], track.iterations
-    values: list[Value] | None = None
-    last = iterations + MOST_IDLE_ITERATIONS
-    while iterations < min(limits.iterations, last):
+    values: Any = None
+    while iterations < limits.iterations and go_on():
         try:
-            points = step.send(values)  # type: ignore[arg-type]
+            points = step.send(values)
         except StopIteration as end:
             if method.check(end.value):
                 return
@@ -33,39 +31,48 @@ def rollout(track: Track, known: Mapping[Key, Value]) -> Rollout:
             if evaluations > limits.evaluations:
                 return
             item = locate(z)
-            if isinstance(item, bytes):
-                item = known.get(item) or (yield item)
-            values.append(item)
+            values.append(known.get(item) or (yield item) if isinstance(item, bytes) else item)
 
 
-def vote(
-    rollouts: Sequence[Rollout],
-    predict: Callable[[Key], Sequence[Value]],
-    enough: Callable[[Key], bool],
-) -> dict[Key, float]:
-    """Points in the order to run them, each with the share of rollouts that ask for it."""
-    waiting: defaultdict[Key, list[int]] = defaultdict(list)
-    chosen: dict[Key, Sequence[Value]] = {}
-    voters: dict[Key, set[int]] = {}
+class Election:
+    """Takes the point that most rollouts are waiting for, and moves only those on.
 
-    def advance(index: int, value: Value | None) -> None:
+    A guess helps only if the points before it on its path are run too. Chosen in this order they
+    always are, and no time goes into paths that are too unlikely to get a slot.
+    """
+
+    def __init__(
+        self, rollouts: Sequence[Rollout], predict: Callable[[Key], Sequence[Value]]
+    ) -> None:
+        """`predict` gives a point's value for each rollout."""
+        self._rollouts, self._predict = rollouts, predict
+        self._waiting: defaultdict[Key, list[int]] = defaultdict(list)
+        self._values: dict[Key, Sequence[Value]] = {}
+        self._voters: dict[Key, set[int]] = {}
+
+    def __iter__(self) -> Iterator[Key]:
+        waiting = self._waiting
+        for index in range(len(self._rollouts)):
+            self._advance(index, None)
+        while waiting:
+            key = max(waiting, key=lambda key: (len(waiting[key]), -min(waiting[key])))
+            group = waiting.pop(key)
+            self._voters[key] = set(group)
+            yield key
+            self._values[key] = values = self._predict(key)
+            for index in group:
+                self._advance(index, values[index])
+
+    def _advance(self, index: int, value: Value | None) -> None:
         try:
-            key = rollouts[index].send(value)  # type: ignore[arg-type]
-            while key in chosen:
-                voters[key].add(index)
-                key = rollouts[index].send(chosen[key][index])
-        except Exception:
+            key = self._rollouts[index].send(value)
+            while key in self._values:
+                self._voters[key].add(index)
+                key = self._rollouts[index].send(self._values[key][index])
+        except Exception:  # its end, or a method that trips over a value that never was
             return
-        waiting[key].append(index)
+        self._waiting[key].append(index)
 
-    for index in range(len(rollouts)):
-        advance(index, None)
-    while waiting:
-        key = max(waiting, key=lambda key: len(waiting[key]))
-        voters[key] = set(group := waiting.pop(key))
-        if enough(key):
-            break
-        chosen[key] = values = predict(key)
-        for index in group:
-            advance(index, values[index])
-    return {key: len(group) / len(rollouts) for key, group in voters.items()}
+    def chances(self) -> dict[Key, float]:
+        """The points taken so far, in order, with the share of rollouts that asked for each."""
+        return {key: len(voters) / len(self._rollouts) for key, voters in self._voters.items()}

@@ -64,6 +64,11 @@ class Surrogate:
         self._unit = np.abs(y[-n - 1 :] - y[-1]).max(axis=0)
         self._y = np.clip((y - y[-1]) / np.where(self._unit, self._unit, 1), -1e12, 1e12)
 
+    @property
+    def fit_seconds(self) -> float:
+        """About how long one factorization takes."""
+        return 2e-4 + 2.5e-8 * len(self._z) ** 2 + 2e-7 * len(self._centre) ** 2
+
     def _axes(self, settings: Settings) -> Matrix:
         """The map to the model's coordinates, in which the cloud has a radius of one."""
         units = self._ranges**settings.scaling

@@ -1,0 +1,132 @@
+"""Lookahead's speed-up in simulated time, through the coordinator on the virtual pool.
+
+usage: python -m benchmarks.lookahead [--quick] [CASE ...]
+
+The speed-up is one worker's time for the runs that the method used, over the elapsed time. Every
+search is checked against the serial one. The figures do not depend on the machine's speed or load.
+"""
+
+import argparse
+import sys
+from statistics import geometric_mean
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import problems
+from benchmarks.plots import plot
+from nmservice.coordinator.coordinator import Coordinator
+from nmservice.coordinator.virtual import VirtualPool
+from nmservice.spec.job import JobSpec
+from nmservice.store.store import Store
+from nmworker import runs
+
+SCIPY = {"method": {"preset": "scipy"}}
+SHORT = {"stop": {"max_iterations": 150}}
+
+
+class Case(NamedTuple):
+    workers: int
+    spread: float = 0.0
+    problems: str = "smooth"
+    job: dict = SCIPY
+
+
+CASES = {
+    "4": Case(4),
+    "8": Case(8),
+    "32": Case(32),
+    "uneven": Case(8, spread=0.3),
+    "rounded": Case(8, problems="rounded", job=SCIPY | SHORT),
+    "noisy": Case(8, problems="noisy", job=SCIPY | SHORT),
+    "default": Case(8, job=SHORT),
+    "bbob": Case(8, problems="bbob", job=SCIPY | SHORT),
+    "bbob-default": Case(8, problems="bbob", job=SHORT),
+}
+
+
+class Figures(NamedTuple):
+    speedup: float
+    runs: float
+    """For each run that was used."""
+    serial: bool
+    """Whether it used exactly the serial search's points."""
+
+
+def pool_of(function, workers: int, **options) -> VirtualPool:
+    return VirtualPool(lambda _, x: runs.from_value(function(np.array(x))), workers, **options)
+
+
+def spec_of(problem: problems.Problem, job: dict) -> JobSpec:
+    return JobSpec.model_validate({"x0": problem.start.tolist(), "objective": "0", **job})
+
+
+def serial_points(problem: problems.Problem, spec: JobSpec) -> set[bytes]:
+    search = spec.search()
+    while not search.stop:
+        search.advance()
+        for key in list(search.needed()):
+            search.known[key] = search.problem.value(problem.function(np.frombuffer(key)))
+    return set(search.known)
+
+
+def measure(problem: problems.Problem, case: Case, **options) -> Figures:
+    spec = spec_of(problem, case.job)
+    pool = pool_of(problem.function, case.workers, spread=case.spread, **options)
+    with Store() as store:
+        job = store.jobs.add(spec).id
+        Coordinator(store, pool).run_until_idle()
+        rows = store.history.evaluations(job, sys.maxsize // 2).items
+    used = [row for row in rows if row.used]
+    serial = {np.array(row.x).tobytes() for row in used} == serial_points(problem, spec)
+    return Figures(sum(row.seconds for row in used) / pool.now(), len(rows) / len(used), serial)
+
+
+def report(name: str, quick: bool) -> list[Figures]:
+    case = CASES[name]
+    chosen = (
+        problems.smooth_bbob() if case.problems == "bbob" else problems.more_wild(case.problems)
+    )
+    if quick:
+        chosen, case = chosen[::8], case._replace(job=case.job | SHORT)
+    figures = [measure(problem, case) for problem in chosen]
+    speedups, spent, serial = zip(*figures, strict=True)
+    print(
+        f"{name:13}{case.workers:3} workers: {geometric_mean(speedups):5.2f} times sooner "
+        f"({min(speedups):.1f} to {max(speedups):.1f}), {geometric_mean(spent):.2f} runs for each "
+        f"used; {sum(serial)} of {len(serial)} searches use exactly the serial points",
+        flush=True,
+    )
+    return figures
+
+
+def draw(speedups: dict[int, list[float]]) -> None:
+    with plot("lookahead") as axes:
+        for workers, values in speedups.items():
+            axes.plot(workers * np.geomspace(0.93, 1.07, len(values)), values, ".", color="0.7")
+        counts, means = list(speedups), list(map(geometric_mean, speedups.values()))
+        axes.plot(counts, counts, "--", color="0.4", label="the limit")
+        axes.plot(counts, means, "o-", label="geometric mean of the problems")
+        axes.set(xscale="log", yscale="log", xlabel="workers", ylabel="times sooner")
+        axes.set_xticks(counts, counts)
+        axes.set_yticks([2, 4, 8, 16, 32], [2, 4, 8, 16, 32])
+        axes.minorticks_off()
+        axes.legend()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+    parser.add_argument("--quick", action="store_true", help="every eighth problem, cut short")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - CASES.keys():
+        parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    results = {name: report(name, options.quick) for name in options.cases or CASES}
+    if not options.quick and {"4", "8", "32"} <= results.keys():
+        draw({int(name): [one.speedup for one in results[name]] for name in ("4", "8", "32")})
+    if not all(one.serial for figures in results.values() for one in figures):
+        sys.exit("a search left the serial points")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+import pytest
+
+from tests import virtual
+from tests.coordinator.rig import LONG, Rig, grid
+from tests.virtual import SCIPY_ROSENBROCK
+
+
+def test_a_job_is_queued_until_its_first_run_starts():
+    rig = Rig()
+    rig.pool.nodes = []
+    job = rig.submit(LONG)
+    rig.step(30)
+    waiting = rig.jobs.get(job)
+    assert (waiting.status, waiting.waiting) == ("queued", "Waiting for Ray.")
+    rig.pool.nodes = [{"CPU": 1}]
+    rig.step()
+    running = rig.jobs.get(job)
+    assert (running.status, running.waiting, running.timing.seconds) == ("running", None, 0)
+
+
+def test_a_pause_keeps_the_runs_under_way_and_stops_the_clock():
+    rig = Rig(workers=3)
+    job = rig.submit(SCIPY_ROSENBROCK)
+    rig.step()
+    rig.steer("pause", job)
+    rig.step(40)
+    paused = rig.jobs.get(job)
+    assert (paused.status, paused.progress.runs, len(rig.started)) == ("paused", 3, 3)
+    assert paused.timing.seconds == 1
+    assert not rig.coordinator.jobs
+    rig.steer("resume", job)
+    assert rig.finish(job).answer == virtual.run(SCIPY_ROSENBROCK).answer
+    assert len(rig.started) == 159
+
+
+def test_a_pause_and_resume_between_two_steps_leave_the_job_running():
+    rig = Rig()
+    job = rig.submit(LONG)
+    rig.step()
+    rig.steer("pause", job)
+    rig.steer("resume", job)
+    rig.step()
+    assert (rig.jobs.get(job).status, len(rig.started)) == ("running", 1)
+
+
+def test_a_pause_that_meets_the_last_value_wins_and_the_resume_finishes():
+    rig = Rig()
+    job = rig.submit({**LONG, "stop": {"max_evaluations": 1}})
+    rig.step()
+    save = rig.store.ledger.save
+
+    def pause_first(batch):
+        if batch[0].move == "finish":
+            rig.store.ledger.save = save
+            rig.jobs.pause(job)
+        save(batch)
+
+    rig.store.ledger.save = pause_first
+    assert rig.finish(job).job.status == "paused"
+    rig.steer("resume", job)
+    assert (rig.finish(job).job.status, len(rig.started)) == ("finished", 1)
+
+
+def test_a_cancel_stops_the_runs_and_keeps_the_best():
+    rig = Rig(workers=4)
+    job = rig.submit(LONG, lookahead=True)
+    rig.until_runs(job, 10)
+    rig.steer("cancel", job)
+    rig.step()
+    cancelled = rig.jobs.get(job)
+    assert not rig.pool.running
+    assert (cancelled.status, cancelled.stop.reason) == ("cancelled", "cancelled")
+    assert cancelled.best.f < 2
+
+
+def test_a_job_deleted_before_the_coordinator_saw_the_cancel_harms_no_other():
+    rig = Rig(workers=2)
+    gone, other = rig.submit(LONG), rig.submit(SCIPY_ROSENBROCK)
+    rig.step(3)
+    rig.steer("cancel", gone)
+    rig.steer("delete", gone)
+    assert rig.finish(other).job.progress.evaluations == 159
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"max_evaluations": 40}, {"max_evaluations": 400}),
+        ({"target": 1.0}, {"target": None}),
+        ({"x_tolerance": 0.1, "f_tolerance": 0.1}, {"x_tolerance": 1e-6, "f_tolerance": 1e-6}),
+        ({"max_evaluations": 90}, {"max_evaluations": 20}),
+    ],
+)
+@pytest.mark.parametrize("spec", [SCIPY_ROSENBROCK, virtual.ROSENBROCK])
+def test_a_job_taken_further_is_the_job_that_had_that_stop_from_the_start(spec, first, second):
+    rig = Rig(workers=2)
+    job = rig.submit({**spec, "stop": first})
+    rig.finish(job)
+    rig.steer("resume", job, rig.jobs.spec(job, second))
+    further = rig.finish(job)
+    assert further.answer == virtual.run({**spec, "stop": further.job.spec["stop"]}).answer
+    assert second.items() <= further.job.spec["stop"].items()
+    assert len({tuple(order.x) for order in rig.started}) == len(rig.started)
+
+
+def test_a_new_stop_for_a_paused_job_keeps_the_run_that_is_under_way():
+    rig = Rig()
+    job = rig.submit(SCIPY_ROSENBROCK)
+    rig.until_runs(job, 10)
+    rig.steer("pause", job)
+    rig.steer("resume", job, rig.jobs.spec(job, {"max_evaluations": 25}))
+    assert rig.finish(job).job.progress.evaluations == len(rig.started) == 25
+
+
+def test_the_time_limit_counts_running_time_across_a_crash():
+    rig = Rig()
+    job = rig.submit({**LONG, "stop": {**LONG["stop"], "max_seconds": 20}})
+    rig.until_runs(job, 12)
+    rig.crash()
+    ended = rig.finish(job).job
+    assert (ended.stop.reason, ended.stop.converged) == ("max_seconds", False)
+    assert (ended.progress.runs, ended.timing.seconds, ended.timing.speedup) == (20, 20, 1)
+
+
+def test_a_long_replay_lets_other_jobs_go_on():
+    rig = Rig(lambda x: abs(x).sum() + x[0] ** 2, seconds=1e-3)
+    stop = {"max_iterations": 1600, "x_tolerance": 0, "f_tolerance": 0}
+    long = rig.submit({"x0": [1] * 12, "method": {"preset": "scipy"}, "stop": stop})
+    first = rig.finish(long)
+    rig.steer("resume", long, rig.jobs.spec(long, {}))
+    other = rig.submit(grid(3))
+    rig.step()
+    assert rig.running(other)
+    assert rig.jobs.get(long).progress.iterations < 1600
+    assert rig.finish(long).answer == first.answer
