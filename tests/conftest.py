@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests import services
+from tests.postgres import Postgres
 from tests.servers import Server
 
 settings.register_profile(
@@ -26,3 +27,16 @@ def api(tmp_path):
     """A new service of the test's own, in this process and without Ray."""
     with services.service(tmp_path / "api.db") as service:
         yield service
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """One real PostgreSQL. A test that stops it must start it again."""
+    with Postgres() as shared:
+        yield shared.start()
+
+
+@pytest.fixture
+def postgres_url(postgres):
+    """A new, empty database."""
+    return postgres.new_database()

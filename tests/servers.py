@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ from contextlib import suppress
 
 import httpx
 import psutil
+import pytest
 
 from nmservice.spec.views import ENDED
 
@@ -23,6 +25,16 @@ def until(condition, seconds=120):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain"
         time.sleep(0.02)
     return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def lacking(package):
+    """Skip a test that needs this system package. In CI, which installs it, fail."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{package} is not installed")
 
 
 def alive(process):
