@@ -145,7 +145,7 @@ class Quadratic:
 
 def _steps(ahead: Matrix) -> Vector:
     steps = np.diagonal(ahead[1:]) - ahead[0]
-    return np.copysign(np.abs(steps).clip(1e-150, 1e150), steps)
+    return np.asarray(np.copysign(np.abs(steps).clip(1e-150, 1e150), steps))
 
 
 def _state(space: Space, step: str, points: Matrix, table: Matrix, *rest: Any) -> Descent:

@@ -67,7 +67,7 @@ def within_walls(gradient: Vector, hessian: Matrix, radius: float, walls: Walls)
         room, approach = np.maximum(walls.room - walls.normals @ step, 0), walls.normals @ move
         hit = np.flatnonzero(~held & (approach > room))
         if not len(hit):
-            return step + move
+            return np.asarray(step + move)
         shares = room[hit] / approach[hit]
         step, held[hit[shares.argmin()]] = step + shares.min() * move, True
     return step
