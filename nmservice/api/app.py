@@ -9,7 +9,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from pydantic.json_schema import models_json_schema
 
 from nmservice import __version__
-from nmservice.api import bodies, events, external, health, history, jobs
+from nmservice.api import bodies, events, external, health, history, jobs, samples
 from nmservice.api.access import BEARER, Gate, caller
 from nmservice.api.changes import Changes
 from nmservice.api.errors import handle_errors, responses
@@ -53,7 +53,7 @@ def create_app(
         dependencies=[Depends(BEARER), Depends(caller)],
         responses=responses(401, 422, 429, 503),
     )
-    for routes in jobs, history, events, external:
+    for routes in jobs, history, samples, events, external:
         v1.include_router(routes.router)
     for router in v1, health.guarded, health.router:
         app.include_router(router)

@@ -12,6 +12,7 @@ from nmservice.store.jobs import Jobs
 from nmservice.store.lease import FileLease, RowLease
 from nmservice.store.ledger import Ledger
 from nmservice.store.offers import Offers
+from nmservice.store.samples import Sampler
 from nmservice.store.tokens import Tokens
 
 IN_MEMORY = "sqlite://"
@@ -32,6 +33,7 @@ class Store:
             self.close = opened.pop_all().close
         self.jobs, self.history = Jobs(database), History(database)
         self.offers, self.tokens = Offers(database), Tokens(database)
+        self.samples = Sampler(database)
 
     def __enter__(self) -> Self:
         return self
