@@ -7,6 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nmservice.client import Client, JobHandle
+    from nmservice.client.errors import (
+        Conflict,
+        InvalidInput,
+        NotAllowed,
+        NotFound,
+        ServiceError,
+        Unreachable,
+    )
     from nmservice.methods.base import Space, State, Stop, Value
     from nmservice.methods.options import MethodOptions
     from nmservice.methods.rules import Rule
@@ -16,22 +25,38 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts without NumPy and the rest.
 _HOMES: dict[str, str] = {
+    "Client": "client",
+    "Conflict": "client.errors",
+    "InvalidInput": "client.errors",
+    "JobHandle": "client",
     "MethodOptions": "methods.options",
+    "NotAllowed": "client.errors",
+    "NotFound": "client.errors",
     "Rule": "methods.rules",
+    "ServiceError": "client.errors",
     "Space": "methods.base",
     "State": "methods.base",
     "Stop": "methods.base",
     "SupervisedOptions": "methods.supervised",
+    "Unreachable": "client.errors",
     "Value": "methods.base",
 }
 
 __all__: list[str] = [
+    "Client",
+    "Conflict",
+    "InvalidInput",
+    "JobHandle",
     "MethodOptions",
+    "NotAllowed",
+    "NotFound",
     "Rule",
+    "ServiceError",
     "Space",
     "State",
     "Stop",
     "SupervisedOptions",
+    "Unreachable",
     "Value",
 ]
 

@@ -1,0 +1,64 @@
+"""Shows a job as it runs: live on a terminal, and as plain lines anywhere else."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.spinner import Spinner
+from rich.table import Table
+from rich.text import Text
+
+from nmservice.client import words
+from nmservice.spec.views import ENDED, Job
+
+MOST_VARIABLES = 12
+
+
+@contextmanager
+def show_progress(file: TextIO) -> Iterator[Callable[[Job], None]]:
+    """Gives a function to call with the job whenever it has changed."""
+    console = Console(file=file)
+    if not file.isatty() or console.is_dumb_terminal:
+        yield PlainLines(file)
+        return
+    spinner = Spinner("dots" if console.encoding.startswith("utf") else "line")
+    with Live(console=console, transient=True, refresh_per_second=8, redirect_stdout=False) as live:
+        yield lambda job: live.update(_panel(job, spinner))
+
+
+class PlainLines:
+    """Lines come a second apart at first and a minute apart at last, to keep a long log short."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file, self._began, self._due = file, time.monotonic(), -math.inf
+        self._state: tuple[str, str | None] | None = None
+
+    def __call__(self, job: Job) -> None:
+        now, state = time.monotonic(), (job.status, job.waiting)
+        if state != self._state or now >= self._due:
+            print(words.progress_line(job), file=self._file, flush=True)
+            self._state, self._due = state, now + min(max((now - self._began) / 10, 1), 60)
+
+
+def _panel(job: Job, spinner: Spinner) -> Group:
+    """Every piece is a `Text`, so that Rich reads no markup in what users wrote."""
+    headline = Text(words.headline(job), style="bold")
+    spinner.update(text=headline)
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="dim", no_wrap=True)
+    grid.add_column(no_wrap=True)
+    if budget := job.spec["stop"].get("max_evaluations"):
+        grid.add_row("Budget", ProgressBar(budget, job.progress.evaluations, width=30))
+    for label, text in words.figures(job):
+        grid.add_row(Text(label), Text(text))
+    variables = list(job.best.variables.items()) if job.best else []
+    for name, value in variables[:MOST_VARIABLES]:
+        grid.add_row(Text(f"  {words.one_line(name)[:24]}"), Text(f"{value:.8g}"))
+    if len(variables) > MOST_VARIABLES:
+        grid.add_row("", f"and {len(variables) - MOST_VARIABLES} more")
+    return Group(headline if job.status in (*ENDED, "paused") else spinner, grid)
