@@ -1,7 +1,7 @@
 """Plans one track's guesses, and keeps what it has learned of the function."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import TypeAlias
 
@@ -27,7 +27,7 @@ NO_MODEL = ValueError, ArithmeticError
 
 
 class Planner:
-    def __init__(self, track: Track, known: Mapping[Key, Value]) -> None:
+    def __init__(self, track: Track, known: dict[Key, Value]) -> None:
         self.track, self._known = track, known
         self.chances: dict[Key, float] = {}
         """The last plan: points in the order to run them, each with its chance of being used."""

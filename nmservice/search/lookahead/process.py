@@ -74,4 +74,5 @@ class Draws:
         row[size] = np.sqrt(max(prior - row[:size] @ row[:size], 0) + prior * JITTER + kernel.noise)
         self._inverse[size, :size] = -row[:size] @ inverse / row[size]
         self._inverse[size, size] = 1 / row[size]
-        return self._errors[..., : size + 1] @ row
+        values: Matrix = self._errors[..., : size + 1] @ row
+        return values

@@ -1,13 +1,14 @@
 """Predicts a track's values from the known ones near it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nmservice.methods.base import FAILED, Matrix, Value, Vector
+from nmservice.methods.base import FAILED, Matrix, Value
 from nmservice.search.lookahead.process import Draws, Kernel, surprise
 from nmservice.search.problem import Key, Problem, point
 from nmservice.search.track import Track
@@ -41,7 +42,7 @@ STRIDES = Settings(1, 0.7, 2.5, 0.3, 0.2)
 class Surrogate:
     """A model of the `size` known values nearest to where the track stands."""
 
-    def __init__(self, track: Track, known: Mapping[Key, Value], size: int) -> None:
+    def __init__(self, track: Track, known: dict[Key, Value], size: int) -> None:
         self._problem = problem = track.problem
         keys = list(islice(reversed(known), RECENT))
         z, n = _coordinates(problem, keys), len(track.space.start)
@@ -118,7 +119,7 @@ def _coordinates(problem: Problem, keys: Sequence[Key]) -> Matrix:
     return problem.from_user(point(b"".join(keys)).reshape(-1, len(problem.axes)))
 
 
-def _nearest(z: Matrix) -> Vector:
+def _nearest(z: Matrix) -> NDArray[np.intp]:
     return np.argsort(np.square(z).sum(axis=1), kind="stable")
 
 
@@ -128,5 +129,5 @@ def _outputs(values: Sequence[Value]) -> Matrix:
     counts = set(map(len, margins))
     if len(counts) > 1 or max(counts) > MOST_MARGINS:
         margins = [[min(row, default=0.0)] for row in margins]
-    rows = np.array([(value.f, *row) for value, row in zip(values, margins, strict=True)])
+    rows: Matrix = np.array([(value.f, *row) for value, row in zip(values, margins, strict=True)])
     return np.nan_to_num(rows, nan=-1, posinf=1, neginf=-1)
