@@ -1,42 +1,69 @@
-"""The commands and their options. Each imports what it needs, so that `--help` is quick."""
+"""The list of commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import io
+import logging
+import os
+import signal
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nmservice import places
+from nmservice import __version__
+from nmservice.cli import exits, local, remote, tokens
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 finished, 1 failed, 2 bad input, 3 cancelled, 4 server unavailable.",
+)
+for commands in local.app, remote.app:
+    app.add_typer(commands)
+app.add_typer(tokens.app, name="token")
 
 
-@app.callback()
-def _about() -> None:
-    """Minimize slow functions without derivatives."""
-
-
-@app.command()
-def serve(
-    host: Annotated[str, typer.Option(envvar="NMSERVICE_HOST")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(envvar="NMSERVICE_PORT", min=0, max=65535)] = 8000,
-    data_dir: Annotated[Path | None, typer.Option(envvar="NMSERVICE_DATA_DIR")] = None,
-    workers: Annotated[int | None, typer.Option(envvar="NMSERVICE_WORKERS", min=1)] = None,
-    ray_address: Annotated[str | None, typer.Option(envvar="NMSERVICE_RAY_ADDRESS")] = None,
-    database: Annotated[str | None, typer.Option(envvar="NMSERVICE_DATABASE")] = None,
-    cors_origin: Annotated[list[str] | None, typer.Option(envvar="NMSERVICE_CORS_ORIGIN")] = None,
+@app.callback(invoke_without_command=True)
+def _about(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False,
 ) -> None:
-    """Start the service."""
-    from nmservice import logs, server
-    from nmservice.store.errors import StoreError
+    """Minimize slow functions without derivatives.
 
-    logs.log_to_stderr(as_json=not sys.stderr.isatty())
-    data_dir = data_dir or places.default_data_dir()
-    try:
-        server.serve(data_dir, host, port, workers, ray_address, database, cors_origin or ())
-    except (OSError, StoreError) as error:
-        sys.exit(f"nmservice: {error}")
+    Start with `nmservice check JOB.yaml` and `nmservice run JOB.yaml`, which need no server.
+    """
+    if version or context.invoked_subcommand is None:
+        print(f"nmservice {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+class _Notes(logging.Handler):
+    """Shows warnings as notes. `serve` puts its own log in this one's place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        exits.note(record.getMessage())
 
 
 def main() -> None:
-    app()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logging.basicConfig(handlers=[_Notes(logging.WARNING)])
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(exits.SIGNALLED + number))
+    try:
+        sys.exit(_run_command())
+    except typer.TyperException as error:
+        command = getattr(getattr(error, "ctx", None), "command_path", "nmservice")
+        exits.fail(f"{error.format_message()} (see `{command} --help`)")
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(exits.SIGNALLED + signal.SIGPIPE)
+    except Exception as error:
+        exits.explain(error)
+
+
+def _run_command() -> int | None:
+    """Each command returns its exit code, or None for success."""
+    code: int | None = app(prog_name="nmservice", standalone_mode=False)
+    sys.stdout.flush()
+    return code

@@ -12,6 +12,7 @@ from typing import IO, Any, Literal
 from nmservice.client.connection import Connection
 from nmservice.client.errors import InvalidInput, Unreachable
 from nmservice.client.progress import show_progress
+from nmservice.spec.samples import Samples
 from nmservice.spec.views import ENDED, Evaluation, Iteration, Job, Offer, Offers, Page, RunStatus
 
 Format = Literal["csv", "jsonl"]
@@ -138,6 +139,21 @@ class JobHandle:
     def download_best(self, target: Target) -> None:
         """Write the best run's folder as a zip archive. The objective must have `keep_best`."""
         self._download("best/folder", target)
+
+    def plot(self, name: str = "value", **options: Any) -> Any:
+        """One of the dashboard's plots, as a Plotly figure, which shows itself in a notebook."""
+        from nmservice import plots
+
+        return plots.interactive(plots.figure(self._samples(), name, **options))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the job's plots as one HTML file that needs no network."""
+        from nmservice import plots
+
+        Path(path).write_text(plots.report(self._samples()), encoding="utf-8")
+
+    def _samples(self) -> Samples:
+        return self._connection.call(Samples, "GET", f"{self._path}/samples")
 
     def _download(self, route: str, target: Target, **query: str) -> None:
         response = self._connection.send("GET", f"{self._path}/{route}", query=query, stream=True)

@@ -1,6 +1,7 @@
 """Shows a job as it runs: live on a terminal, and as plain lines anywhere else."""
 
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,7 +28,10 @@ def show_progress(file: TextIO) -> Iterator[Callable[[Job], None]]:
         yield PlainLines(file)
         return
     spinner = Spinner("dots" if console.encoding.startswith("utf") else "line")
-    with Live(console=console, transient=True, refresh_per_second=8, redirect_stdout=False) as live:
+    # Notes on stderr would tear the display, unless Rich prints them above it.
+    with Live(
+        console=console, transient=True, redirect_stdout=False, redirect_stderr=sys.stderr.isatty()
+    ) as live:
         yield lambda job: live.update(_panel(job, spinner))
 
 

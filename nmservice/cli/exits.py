@@ -1,0 +1,41 @@
+"""How a command ends."""
+
+import sys
+from typing import NoReturn
+
+OK, FAILED, BAD_INPUT, CANCELLED, UNAVAILABLE = range(5)
+SIGNALLED = 128
+"""Plus the signal's number, as in a shell."""
+BY_STATUS = {"finished": OK, "failed": FAILED, "cancelled": CANCELLED}
+
+
+def note(message: object) -> None:
+    """One line for the person, kept out of what a script reads."""
+    from nmservice.client.words import one_line
+
+    print(f"nmservice: {one_line(message)}", file=sys.stderr, flush=True)
+
+
+def fail(message: object, code: int = BAD_INPUT) -> NoReturn:
+    note(message)
+    sys.exit(code)
+
+
+def explain(error: Exception) -> NoReturn:
+    """End with one line for an error that is the user's or the server's. A bug is raised again."""
+    from nmservice.client import errors
+    from nmservice.spec.jobfile import JobFileError
+    from nmservice.store.errors import StoreError, Unavailable
+
+    match error:
+        case errors.InvalidInput() | errors.NotFound() | errors.Conflict() | JobFileError():
+            fail(error)
+        case errors.ServiceError() | Unavailable():
+            fail(error, UNAVAILABLE)
+        case StoreError():
+            fail(error)
+        case OSError(filename=None):
+            fail(error.strerror or error, FAILED)
+        case OSError():
+            fail(f"cannot use {error.filename}: {error.strerror}")
+    raise error

@@ -1,0 +1,51 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+MOST_WORKERS = 10_000
+
+JobFile = Annotated[
+    Path, Argument(metavar="JOB.yaml", readable=False, help="A job file, in YAML or JSON.")
+]
+Id = Annotated[str, Argument(metavar="ID", help="The job's id, or a unique start of it.")]
+Json = Annotated[bool, Option("--json", help="Print only JSON on stdout.")]
+Wait = Annotated[bool, Option("--wait", help="Watch the job to its end.")]
+Url = Annotated[
+    str | None,
+    Option(
+        "--url",
+        envvar="NMSERVICE_URL",
+        metavar="URL",
+        help="The server; by default http://127.0.0.1:8000. Its token goes in NMSERVICE_TOKEN.",
+    ),
+]
+Workers = Annotated[
+    int | None,
+    Option(
+        envvar="NMSERVICE_WORKERS",
+        min=1,
+        max=MOST_WORKERS,
+        metavar="N",
+        help="Slots on this machine; by default one a core. May exceed the cores.",
+    ),
+]
+DataDir = Annotated[
+    Path | None,
+    Option(
+        envvar="NMSERVICE_DATA_DIR",
+        file_okay=False,
+        metavar="FOLDER",
+        help="Where jobs and tokens are kept; by default ~/.local/share/nmservice.",
+    ),
+]
+Database = Annotated[
+    str | None,
+    Option(
+        envvar="NMSERVICE_DATABASE",
+        metavar="URL",
+        help="postgresql://USER@HOST/NAME; by default SQLite, in the data folder.",
+    ),
+]

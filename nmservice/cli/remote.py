@@ -1,0 +1,237 @@
+"""The commands that talk to a server."""
+
+import sys
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option, Typer
+
+from nmservice.cli import exits
+from nmservice.cli.options import Id, JobFile, Json, Url, Wait
+
+if TYPE_CHECKING:
+    from nmservice.client import Client, JobHandle
+    from nmservice.spec.views import Job
+
+app = Typer()
+
+RETRY_SECONDS = 5
+WATCH_RETRY_SECONDS = 600
+"""Long enough for a server to be restarted."""
+Status = Literal["queued", "running", "paused", "finished", "failed", "cancelled"]
+
+
+def _client(url: str | None, watching: bool = False) -> "Client":
+    from nmservice.client import Client
+
+    return Client(url, retry_seconds=WATCH_RETRY_SECONDS if watching else RETRY_SECONDS)
+
+
+def _watch(handle: "JobHandle", as_json: bool) -> int:
+    from nmservice.cli import show
+    from nmservice.client.progress import show_progress
+
+    try:
+        with show_progress(sys.stderr if as_json else sys.stdout) as progress:
+            for job in handle.watch():
+                progress(job)
+    except KeyboardInterrupt:
+        exits.note(f"the job goes on; `nmservice cancel {handle.id}` ends it")
+        raise
+    show.job(job, as_json, handle.evaluations)
+    return exits.BY_STATUS[job.status]
+
+
+def _confirm(job: "Job", as_json: bool) -> None:
+    from nmservice.cli import show
+    from nmservice.client.words import headline
+
+    if as_json:
+        show.as_json(job)
+    else:
+        print(headline(job))
+
+
+@app.command()
+def submit(
+    file: JobFile,
+    wait: Wait = False,
+    idempotency_key: Annotated[
+        str | None, Option(metavar="KEY", help="The same key and job give the same id.")
+    ] = None,
+    as_json: Json = False,
+    url: Url = None,
+) -> int | None:
+    """Send a job to the server, and print its id."""
+    handle = _client(url, wait).submit(file, idempotency_key=idempotency_key)
+    if not as_json:
+        print(handle.id, flush=True)
+    elif not wait:
+        _confirm(handle.get(), as_json)
+    return _watch(handle, as_json) if wait else None
+
+
+@app.command("list")
+def list_jobs(
+    status: Annotated[Status | None, Option(help="Only jobs with this status.")] = None,
+    name: Annotated[
+        str | None, Option(metavar="TEXT", help="Only jobs whose name contains this.")
+    ] = None,
+    limit: Annotated[
+        int | None, Option(min=1, max=10**9, metavar="N", help="Only the newest N.")
+    ] = None,
+    as_json: Json = False,
+    url: Url = None,
+) -> None:
+    """List the server's jobs, newest first."""
+    from nmservice.cli import show
+
+    jobs = list(islice(_client(url).jobs(status, name), limit))
+    if as_json:
+        show.as_json(jobs)
+    else:
+        show.jobs(jobs)
+
+
+@app.command()
+def status(id: Id, as_json: Json = False, url: Url = None) -> None:
+    """Show a job's progress and its best point."""
+    from nmservice.cli import show
+
+    handle = _client(url).job(id)
+    show.job(handle.get(), as_json, handle.evaluations)
+
+
+@app.command()
+def watch(id: Id, as_json: Json = False, url: Url = None) -> int:
+    """Follow a job to its end, through restarts of the server."""
+    return _watch(_client(url, watching=True).job(id), as_json)
+
+
+@app.command()
+def pause(id: Id, as_json: Json = False, url: Url = None) -> None:
+    """Pause a job, once the runs under way have ended."""
+    _confirm(_client(url).job(id).pause(), as_json)
+
+
+def _setting(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help)
+
+
+@app.command()
+def resume(
+    id: Id,
+    max_evaluations: Annotated[int | None, _setting("N", "A new total.")] = None,
+    max_iterations: Annotated[int | None, _setting("N", "A new total.")] = None,
+    max_seconds: Annotated[float | None, _setting("SECONDS", "A new total.")] = None,
+    target: Annotated[float | None, _setting("VALUE", "Stop at a value this good.")] = None,
+    x_tolerance: Annotated[float | None, _setting("SIZE", "A new tolerance on points.")] = None,
+    f_tolerance: Annotated[float | None, _setting("SIZE", "A new tolerance on values.")] = None,
+    stop: Annotated[
+        str | None, _setting("YAML", "Any keys of `stop`, such as '{target: null}'.")
+    ] = None,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Run the points that failed again.")
+    ] = False,
+    wait: Wait = False,
+    as_json: Json = False,
+    url: Url = None,
+) -> int | None:
+    """Go on with a job, or take a finished one further.
+
+    A finished job needs a new stop setting. No stored value is computed again.
+    """
+    from nmservice.spec import jobfile
+
+    try:
+        changes = jobfile.parse(stop) if stop else {}
+    except jobfile.JobFileError:
+        exits.fail(f"--stop takes keys with values, such as '{{target: 0.5}}', not {stop!r}")
+    given = {
+        "max_evaluations": max_evaluations,
+        "max_iterations": max_iterations,
+        "max_seconds": max_seconds,
+        "target": target,
+        "x_tolerance": x_tolerance,
+        "f_tolerance": f_tolerance,
+    }
+    changes |= {key: value for key, value in given.items() if value is not None}
+    handle = _client(url, wait).job(id)
+    job = handle.resume(changes or None, retry_failed=retry_failed)
+    if wait:
+        return _watch(handle, as_json)
+    _confirm(job, as_json)
+    return None
+
+
+@app.command()
+def cancel(id: Id, as_json: Json = False, url: Url = None) -> None:
+    """End a job for good, and stop its runs."""
+    _confirm(_client(url).job(id).cancel(), as_json)
+
+
+@app.command()
+def delete(id: Id, as_json: Json = False, url: Url = None) -> None:
+    """Remove an ended job, with its history and its files."""
+    from nmservice.cli import show
+
+    (handle := _client(url).job(id)).delete()
+    if as_json:
+        show.as_json({"id": handle.id})
+    else:
+        print(f"Job {handle.id}: deleted")
+
+
+@app.command()
+def export(
+    id: Id,
+    what: Annotated[
+        Literal["evaluations", "iterations", "best-folder"],
+        Argument(metavar="WHAT", help="The best run's folder comes as a zip archive."),
+    ] = "evaluations",
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", dir_okay=False, help="By default, stdout."),
+    ] = None,
+    format: Annotated[
+        Literal["csv", "jsonl"] | None, Option(help="By default from FILE's name, or else csv.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Short for --format jsonl.")] = False,
+    url: Url = None,
+) -> None:
+    """Write a job's evaluations or iterations, at full precision."""
+    from io import BytesIO
+
+    from nmworker.outcomes import clean
+
+    handle, format = _client(url).job(id), format or ("jsonl" if as_json else None)
+    if what == "best-folder":
+        handle.download_best(output := output or Path(f"{handle.id}-best.zip"))
+        print(output)
+    elif output or not sys.stdout.isatty():
+        handle.export(output or sys.stdout.buffer, what, format)
+    else:  # a run's error may hold escapes, which a terminal would obey
+        handle.export(table := BytesIO(), what, format)
+        print(clean(table.getvalue().decode()), end="")
+
+
+@app.command()
+def plot(
+    id: Id,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", dir_okay=False, help="By default, ID.html."),
+    ] = None,
+    as_json: Json = False,
+    url: Url = None,
+) -> None:
+    """Write a job's plots as one HTML file that needs no network."""
+    from nmservice.cli import show
+
+    handle = _client(url).job(id)
+    handle.report(output := output or Path(f"{handle.id}.html"))
+    if as_json:
+        show.as_json({"id": handle.id, "path": output})
+    else:
+        print(output)

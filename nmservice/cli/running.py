@@ -1,0 +1,167 @@
+"""`nmservice run`: a store, a coordinator and a Ray for one job, with no HTTP between them."""
+
+import hashlib
+import json
+import signal
+import sys
+from collections.abc import Iterator
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
+
+from nmservice import places
+from nmservice.api import exports
+from nmservice.cli import exits, jobfiles
+from nmservice.client.handle import format_of
+from nmservice.client.progress import show_progress
+from nmservice.client.words import count
+from nmservice.coordinator.cluster.ray_pool import RayPool
+from nmservice.coordinator.coordinator import Coordinator
+from nmservice.spec.job import JobSpec
+from nmservice.spec.views import ENDED, Evaluation, Job
+from nmservice.store.errors import Conflict
+from nmservice.store.states import ACTIVE
+from nmservice.store.store import Store
+
+SUBMITTER = "nmservice run"
+"""No token has a space in its name, so this marks the jobs of this command."""
+ADJUSTABLE = "stop", "evaluation"
+"""The parts of a job that can change while its stored values stay good."""
+POLL_SECONDS = 0.1
+MOST_RAY_FAILURES = 3
+
+
+@contextmanager
+def stored_job(file: Path, data_dir: Path | None, fresh: bool) -> Iterator[tuple[Store, Job]]:
+    """The file's job in an open store: new, or as an earlier run left it and ready to go on."""
+    body, spec = jobfiles.load(file)
+    if spec.objective.type == "external":
+        exits.fail(f"{file}: an external objective needs a server; use `nmservice submit`")
+    data_dir = data_dir or _own_folder(file)
+    data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+    try:
+        store = Store(data_dir / places.DATABASE)
+    except Conflict as error:
+        exits.fail(f"{error}; wait for it, or give another --data-dir")
+    with store:
+        key = _identity(body)
+        add = partial(store.jobs.add, spec, SUBMITTER, f"run-{key}", key)
+        had_jobs, job = bool(store.jobs.counts()), add()
+        if fresh:
+            if job.status not in ENDED:
+                store.jobs.cancel(job.id)
+            store.jobs.delete(job.id)
+            job = add()
+        elif had_jobs and job.version == 1:
+            exits.note(
+                "this job and its files match no stored job, so it starts from the beginning"
+            )
+        _pause_others(store, job)
+        yield store, _take_up(store, job, spec)
+
+
+def _own_folder(file: Path) -> Path:
+    """Each job file has a folder of its own, so that several can run at once."""
+    place = hashlib.sha256(bytes(file.resolve())).hexdigest()[:12]
+    return places.default_data_dir() / "runs" / f"{file.stem[:40]}-{place}"
+
+
+def _identity(body: dict[str, Any]) -> str:
+    """From the job as written, not as completed, since a new release may have new defaults."""
+    fixed = {key: value for key, value in body.items() if key not in ADJUSTABLE}
+    return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()
+
+
+def _pause_others(store: Store, job: Job) -> None:
+    """The jobs of earlier runs that were cut short wait until their own files are run again."""
+    for status in "queued", "running":
+        for other in store.jobs.page(1000, status=status).items:
+            if other.id != job.id and other.submitted_by == SUBMITTER:
+                store.jobs.pause(other.id)
+
+
+def _take_up(store: Store, job: Job, spec: JobSpec) -> Job:
+    wanted = spec.stored()
+    adjusted = any(wanted[key] != job.spec[key] for key in ADJUSTABLE)
+    if job.status == "cancelled" or (job.status == "finished" and not adjusted):
+        exits.note("this is the stored result of an earlier run; --fresh runs the job anew")
+        return job
+    if job.progress.runs:
+        how = " under the new settings" if adjusted else ""
+        exits.note(f"going on{how}, with {count(job.progress.runs, 'stored run')}")
+    if not adjusted:
+        return job if job.status in ACTIVE else store.jobs.resume(job.id)
+    if job.status in ACTIVE:
+        store.jobs.pause(job.id)
+    before, now = job.spec["evaluation"], wanted["evaluation"]
+    may_succeed_now = any(before[key] != now[key] for key in ("timeout", "retries"))
+    return store.jobs.resume(job.id, spec, retry_failed=may_succeed_now)
+
+
+def finish(store: Store, job: Job, workers: int | None, screen: TextIO) -> Job:
+    """Run the job to its end. A signal ends the command, once all is stored and stopped."""
+    if job.status in ENDED:
+        return job
+    with ExitStack() as stack:
+        signals = stack.enter_context(_held_signals())
+        pool = stack.enter_context(RayPool(workers))
+        loop = stack.enter_context(Coordinator(store, pool).in_background())
+        show, shown = stack.enter_context(show_progress(screen)), None
+        needs = store.jobs.spec(job.id).evaluation.needs
+        while job.status not in ENDED and not signals and not loop.done():
+            futures.wait([loop], POLL_SECONDS)
+            if (job := store.jobs.get(job.id)).version != shown:
+                show(job)
+                shown = job.version
+            _require_slots(pool, needs)
+    if job.status not in ENDED:
+        runs = count(store.jobs.get(job.id).progress.runs, "run")
+        message = f"stopped, with {runs} stored; give the same command again to go on"
+        exits.fail(message, exits.SIGNALLED + signals[0])
+    return job
+
+
+def _require_slots(pool: RayPool, needs: dict[str, float]) -> None:
+    """A server would wait for a node to join, but none ever joins this Ray."""
+    if len(failures := pool.failures) >= MOST_RAY_FAILURES:
+        exits.fail(f"Ray does not start: {failures[-1].splitlines()[-1]}", exits.UNAVAILABLE)
+    for node in pool.nodes:
+        for name, amount in needs.items():
+            if (have := node.get(name, 0)) < amount:
+                cure = "raise --workers" if name == "CPU" else "submit it to a cluster"
+                exits.fail(f"a run needs {name}: {amount:g}, but there is {have:g} here; {cure}")
+
+
+@contextmanager
+def _held_signals() -> Iterator[list[int]]:
+    """Collects Ctrl-C and SIGTERM, so that no clean-up is cut short."""
+    caught: list[int] = []
+    before = {
+        number: signal.signal(number, lambda number, _: caught.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def write_files(store: Store, job: Job, export: Path | None, plot: Path | None) -> None:
+    sys.stdout.flush()
+    if export:
+        pages = exports.every_page(
+            lambda cursor: store.history.evaluations(job.id, 500, int(cursor or 0)), None
+        )
+        names = [variable["name"] for variable in job.spec["variables"]]
+        csv = format_of(export) == "csv"
+        with export.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(
+                exports.csv_lines(pages, Evaluation, names) if csv else exports.json_lines(pages)
+            )
+    if plot:
+        from nmservice import plots
+
+        plot.write_text(plots.report(store.samples.get(job.id)), encoding="utf-8")
