@@ -61,13 +61,18 @@ class RowLease:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._epoch: int | None = None
+        self._lost: int | None = None
+        """The last epoch that a write found to be over."""
         self._seen: tuple[object, float] = None, 0.0
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="lease", daemon=True)
         self._heart.start()
 
     def hold(self) -> bool:
-        if self._epoch is None:
+        if self._epoch is not None and self._epoch == self._lost:
+            # Say no once, even if the lease is free again: what the caller remembers is stale.
+            self._epoch = None
+        elif self._epoch is None:
             try:
                 self._take_over()
             except Unavailable:
@@ -93,8 +98,7 @@ class RowLease:
         beat = update(leader).where(leader.c.epoch == epoch).values(beat=leader.c.beat + 1)
         with self._database.write(*changed) as connection:
             if not connection.execute(beat).rowcount:
-                if self._epoch == epoch:
-                    self._epoch = None
+                self._lost = epoch
                 raise Deposed("another server has taken over")
             yield connection
 

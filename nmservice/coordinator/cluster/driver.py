@@ -6,6 +6,8 @@ driver when the head is lost. It ends, with all that it started, when the server
 
 import asyncio
 import os
+import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -23,16 +25,20 @@ from ray.autoscaler.sdk import request_resources
 
 import nmworker
 from nmservice.coordinator.cluster import remote
-from nmservice.coordinator.cluster.environment import on_loopback
+from nmservice.coordinator.cluster.environment import on_this_machine
 from nmservice.coordinator.cluster.sessions import end_session
 from nmservice.coordinator.pool import Lost, Order, Resources
+from nmworker.processes import end_with_parent
 from nmworker.task import Outcome, Task
 
 SILENCE_SECONDS = 20.0
 """A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
 REPORT_SECONDS = 1.0
 OBJECT_STORE_BYTES = 200 * 2**20
-GATEWAY = "nmservice-gateway-"
+PARTING_SECONDS = 1.0
+GATEWAY = "nmservice-gateway"
+KILLED = re.compile(r"the (command|process .*?) was (lost|killed by SIG(KILL|TERM|HUP|INT))")
+"""A node that is shut down may lose its simulators before its workers. That is not a result."""
 
 
 class Driver:
@@ -41,7 +47,8 @@ class Driver:
         self._loop = asyncio.new_event_loop()
         self._shipped: dict[str, Any] = {}
         self._runs: dict[int, asyncio.Task[None]] = {}
-        self._demand: list[Resources] = []
+        self._demand: list[Resources] | None = None
+        self._demanding = False
 
     def listen(self) -> NoReturn:
         """Read without ever blocking on Ray, so that the server's end is always noticed."""
@@ -49,24 +56,32 @@ class Driver:
             while True:
                 name, *arguments = self._server.recv()
                 self._loop.call_soon_threadsafe(getattr(self, name), *arguments)
-        leave()
+        if self._demanding:  # a request outlives its driver, and would keep the nodes for ever
+            withdrawal = threading.Thread(target=request_resources, kwargs={"bundles": []})
+            withdrawal.start()
+            withdrawal.join(PARTING_SECONDS)
+        end_session(os.getpid())
+        shutil.rmtree(Path.home(), ignore_errors=True)
+        os._exit(0)
 
-    def serve(self, autoscale: bool) -> None:
-        self._loop.run_until_complete(asyncio.to_thread(self._report, autoscale))
+    def serve(self) -> None:
+        self._loop.run_until_complete(asyncio.to_thread(self._report))
 
-    def _report(self, autoscale: bool) -> NoReturn:
-        demanded = None
+    def _report(self) -> NoReturn:
+        """Tell the server of the nodes, and the autoscaler of the demand. Both calls may block."""
+        own = ray.get_runtime_context().get_node_id()
         while True:
             nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
-            ours = [n["Resources"] for n in nodes if not n["NodeName"].startswith(GATEWAY)]
-            self._send("nodes", ours)
-            if autoscale and demanded != self._demand:
-                demanded = self._demand
-                request_resources(bundles=[_whole(needs) for needs in demanded])
+            if own not in (node["NodeID"] for node in nodes):
+                raise ConnectionError("the Ray node that the server uses has died")
+            self._send("nodes", [n["Resources"] for n in nodes if n["NodeName"] != GATEWAY])
+            if (wanted := self._demand) is not None:
+                self._demand, self._demanding = None, bool(wanted)
+                request_resources(bundles=wanted)
             time.sleep(REPORT_SECONDS)
 
     def _send(self, *message: object) -> None:
-        with self._sending:
+        with self._sending, suppress(OSError):  # the server has gone, and `listen` will notice
             self._server.send(message)
 
     # The server calls the next five by name.
@@ -104,6 +119,8 @@ class Driver:
         finally:
             if signs is not None and not isinstance(result, Outcome):
                 ray.cancel(signs)
+        if isinstance(result, Outcome) and KILLED.match(result.error or ""):
+            result = Lost(str(result.error))
         self._send("ended", order.id, result)
 
 
@@ -116,11 +133,6 @@ def _task(needs: tuple[tuple[str, float], ...]) -> Any:
         options["memory"] = rest.pop("memory")
     # Ray would otherwise start a new worker for each task that uses a GPU.
     return ray.remote(**options, resources=rest, max_retries=0, max_calls=0)(remote.evaluate)
-
-
-def _whole(needs: Resources) -> dict[str, int]:
-    """The autoscaler takes whole amounts only."""
-    return {name: max(1, round(amount)) for name, amount in needs.items()}
 
 
 def start_ray(workers: int) -> None:
@@ -137,20 +149,24 @@ def start_ray(workers: int) -> None:
 
 
 def join_ray(address: str) -> None:
-    """Join through a node of our own that has no CPUs, as a driver needs a node on its machine."""
-    name = f"{GATEWAY}{Path.home().name}"
+    options: dict[str, Any] = {"log_to_driver": False, "runtime_env": {"py_modules": [nmworker]}}
+    if not on_this_machine(address):
+        start_gateway(address)
+        options["_temp_dir"] = str(Path.home())  # picks the gateway among this machine's nodes
+    ray.init(address, **options)
+
+
+def start_gateway(address: str) -> None:
+    """Add a node without CPUs to the cluster, as a driver needs a node on its own machine."""
     command = [sys.executable, "-m", "ray.scripts.scripts", "start", f"--address={address}"]
-    command += ["--num-cpus=0", "--num-gpus=0", f"--node-name={name}", f"--temp-dir={Path.home()}"]
-    command += [f"--object-store-memory={OBJECT_STORE_BYTES}", "--dashboard-agent-listen-port=0"]
-    if on_loopback(address):  # other nodes on this machine hand out the usual range of ports
-        command += ["--min-worker-port=0", "--max-worker-port=0"]
-    subprocess.run(command, check=True)
-    ray.init(address, log_to_driver=False, runtime_env={"py_modules": [nmworker]}, _node_name=name)
-
-
-def leave() -> NoReturn:
-    end_session(os.getpid(), Path.home())
-    os._exit(0)
+    command += ["--num-cpus=0", "--num-gpus=0", f"--object-store-memory={OBJECT_STORE_BYTES}"]
+    command += [f"--node-name={GATEWAY}", f"--temp-dir={Path.home()}", "--block"]
+    command += ["--dashboard-agent-listen-port=0"]  # the usual one may be another node's
+    gateway = subprocess.Popen(command, preexec_fn=end_with_parent)
+    while not (Path.home() / "ray_current_cluster").exists():
+        if gateway.poll() is not None:
+            raise ConnectionError(f"cannot join the Ray cluster at {address}")
+        time.sleep(0.05)
 
 
 def main(socket: int, workers: int, address: str) -> None:
@@ -160,9 +176,7 @@ def main(socket: int, workers: int, address: str) -> None:
     ray.cloudpickle.register_pickle_by_value(remote)  # type: ignore[no-untyped-call]
     try:
         join_ray(address) if address else start_ray(workers)
-        driver.serve(autoscale=bool(address))
-    except BrokenPipeError:
-        leave()
+        driver.serve()
     except Exception:
         traceback.print_exc()
         os._exit(1)  # Ray's own exit handlers can hang; the server cleans up

@@ -13,8 +13,9 @@ OFFLINE = {
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
-def on_loopback(address: str) -> bool:
-    return address.startswith(("127.", "localhost:", "[::1]"))
+def on_this_machine(address: str) -> bool:
+    """Whether the address is of a cluster that is sure to have a node here."""
+    return address == "auto" or address.startswith(("127.0.0.1:", "localhost:", "[::1]:"))
 
 
 def ray_environment(home: Path, address: str | None = None) -> dict[str, str]:
@@ -34,7 +35,7 @@ def ray_environment(home: Path, address: str | None = None) -> dict[str, str]:
         "HOME": str(home),
         "NMWORKER_HOME": str(real_home),
     }
-    if address is None or on_loopback(address):
+    if address is None or on_this_machine(address):
         environment |= LOOPBACK
     if address is None:  # Ray makes a new token, in the new home
         ours = {name: text for name, text in environment.items() if not name.startswith("RAY_AUTH")}

@@ -1,21 +1,20 @@
 """The server's end of the Ray pool: it supervises the driver, and starts it again if it dies."""
 
 import logging
+import math
 import os
 import selectors
 import socket
 import struct
 import subprocess
 import sys
-import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Self
 
 from nmservice.coordinator.cluster.environment import ray_environment
-from nmservice.coordinator.cluster.sessions import end_session
+from nmservice.coordinator.cluster.sessions import LOG, end_session, new_home
 from nmservice.coordinator.pool import Ended, Lost, Order, Resources
 from nmworker.task import Task
 
@@ -26,47 +25,54 @@ AWAY_SECONDS = 5.0
 DEAD_SECONDS = 70.0
 """After this much it is replaced. Ray itself gives a lost head 60 s to come back."""
 RETRY_SECONDS = 2.0
-LONGEST_TEMPORARY_PATH = 28
-"""Ray puts sockets in its folder, and a socket's path must be short."""
+DEMAND_SECONDS = 10.0
+"""The demand is repeated this often. A cluster keeps only the last, which may be another's."""
+PARTING_SECONDS = 2.0
 
 
 class Child:
     """One driver process, with the folder that holds its Ray's files."""
 
     def __init__(self, workers: int, address: str | None) -> None:
-        short = len(os.fsencode(tempfile.gettempdir())) <= LONGEST_TEMPORARY_PATH
-        self._home = Path(tempfile.mkdtemp(prefix="nm", dir=None if short else "/tmp"))
-        ours, theirs = socket.socketpair()
-        # A driver that has stopped reading must not hold up the coordinator for ever.
-        ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 10, 0))
-        driver = [sys.executable, "-m", "nmservice.coordinator.cluster.driver"]
-        with theirs, (self._home / "driver.log").open("wb") as output:
-            self._process = subprocess.Popen(
-                [*driver, str(theirs.fileno()), str(workers), address or ""],
-                pass_fds=[theirs.fileno()],
-                cwd=self._home,  # Ray puts the driver's folder on every worker's import path
-                env=ray_environment(self._home, address),
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
+        with ExitStack() as stack:
+            self._home = stack.enter_context(new_home())
+            ours, theirs = map(stack.enter_context, socket.socketpair())
+            # A driver that has stopped reading must not hold up the coordinator for ever.
+            ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 10, 0))
+            driver = [sys.executable, "-m", "nmservice.coordinator.cluster.driver"]
+            with theirs, (self._home / LOG).open("wb") as output:
+                self._process = subprocess.Popen(
+                    [*driver, str(theirs.fileno()), str(workers), address or ""],
+                    pass_fds=[theirs.fileno()],
+                    cwd=self._home,  # Ray puts the driver's folder on every worker's import path
+                    env=ray_environment(self._home, address),
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    start_new_session=True,
+                )
+            self._held = stack.pop_all()
         self.connection = Connection(ours.detach())
         self.heard = time.monotonic()
         self.shipped: set[str] = set()
         self.orders: set[int] = set()
         self.demand: list[Resources] = []
+        self.demanded_at = -math.inf
 
     def last_words(self) -> str:
-        with suppress(OSError), (self._home / "driver.log").open("rb") as output:
+        with suppress(OSError), (self._home / LOG).open("rb") as output:
             output.seek(max(0, output.seek(0, os.SEEK_END) - 1500))
             return output.read().decode(errors="replace").strip()
         return ""
 
     def end(self) -> None:
-        end_session(self._process.pid, self._home)
-        self._process.wait()
         self.connection.close()
+        if self.demanded_at > -math.inf:  # let it withdraw its demand
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(PARTING_SECONDS)
+        end_session(self._process.pid)
+        self._process.wait()
+        self._held.close()
 
 
 class RayPool:
@@ -110,8 +116,11 @@ class RayPool:
             self._send("forget", job)
 
     def demand(self, wanted: list[Resources]) -> None:
-        if self._address and self._child and wanted != self._child.demand:
-            self._child.demand = wanted
+        child, now = self._child, time.monotonic()
+        if not (self._address and child):
+            return
+        if wanted != child.demand or now > child.demanded_at + DEMAND_SECONDS:
+            child.demand, child.demanded_at = wanted, now
             self._send("demand", wanted)
 
     def _send(self, *message: object) -> None:
