@@ -57,7 +57,7 @@ class Gate:
 
     def _address(self, request: Request) -> _Address:
         host = request.client.host if request.client else ""
-        address = self._addresses[host] = self._addresses.pop(host, None) or _Address()
+        address = self._addresses[host] = self._addresses.pop(host, _Address())
         if len(self._addresses) > MOST_ADDRESSES:
             del self._addresses[next(iter(self._addresses))]
         if not address.wrong or time.monotonic() > address.since + WINDOW_SECONDS:

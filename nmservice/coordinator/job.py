@@ -72,7 +72,7 @@ class LiveJob:
         self.seconds = self._stored_at = self._checkpoint_at = max(self.seconds, saved.seconds)
         self._max_seconds = spec.stop.max_seconds or math.inf
         self._improvement = saved.improvement
-        self._launched = max([self._launched, journal.runs, *(offer.id for offer in saved.offers)])
+        self._launched = max(self._launched, journal.runs, saved.last_offer)
         for offer in saved.offers:
             if (key := bytes(offer.point)) not in self.runs:
                 self.runs[key] = Run(self, key, offer.id, self._take_slot(), self.seconds)

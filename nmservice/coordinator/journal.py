@@ -101,9 +101,9 @@ def _verdict(outcome: Outcome, value: Value) -> Fields:
     """A run's status and error as the user sees them."""
     if outcome.status != "ok" or value.usable:
         return {"status": outcome.status, "error": outcome.error}
-    if value.violation and value != BARRIER:
-        return {"status": "infeasible", "error": None}
     if outcome.f is not None and np.isfinite(outcome.f):
-        return {"status": "infeasible", "error": "a constraint is not a finite number"}
+        finite = np.isfinite(outcome.constraints).all()
+        error = None if finite else "a constraint is not a finite number"
+        return {"status": "infeasible", "error": error}
     status = "infeasible" if value == BARRIER else "failed"
     return {"status": status, "error": f"the objective gave {outcome.f}"}

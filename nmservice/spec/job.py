@@ -1,11 +1,20 @@
 """A job as the user submits it. Validation fills in every default."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, Strict, TypeAdapter, ValidationError, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    Strict,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from nmservice.methods.base import Space
 from nmservice.methods.model import Count, Model, Whole, refuse
@@ -61,7 +70,7 @@ class JobSpec(Model):
 
     model_config = ConfigDict(frozen=False)
 
-    name: str | None = Field(None, max_length=200, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")
+    name: str | None = Field(None, max_length=200)
     variables: list[Variable] = Field([], max_length=MOST_VARIABLES)
     x0: list[float] | None = Field(
         None, max_length=MOST_VARIABLES, exclude=True, description="Short for `variables`."
@@ -78,6 +87,13 @@ class JobSpec(Model):
     stop: StopOptions = Field(default_factory=StopOptions)
     evaluation: EvaluationOptions = Field(default_factory=EvaluationOptions)
     seed: Whole = 0
+
+    @field_validator("name")
+    @classmethod
+    def _one_line(cls, name: str | None) -> str | None:
+        if name and (control := re.search(r"[\x00-\x1f\x7f-\x9f]", name)):
+            refuse(f"a name cannot hold the control character {control[0]!r}")
+        return name
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

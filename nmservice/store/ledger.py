@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
 from nmservice.spec.views import Status
 from nmservice.store import tables
@@ -45,6 +45,8 @@ class Saved(NamedTuple):
     improvement: Fields | None
     """The latest."""
     offers: Sequence[Row[Any]]
+    """Those whose values are not yet in the journal."""
+    last_offer: int
 
 
 @dataclass
@@ -100,6 +102,7 @@ class Ledger:
                 connection.scalar(select(checkpoints.c.tracks).filter_by(job=job)),
                 improvement._asdict() if improvement else None,
                 connection.execute(select(offers).filter_by(job=job, collected=False)).all(),
+                connection.scalar(select(func.max(offers.c.id)).filter_by(job=job)) or 0,
             )
 
     def journal(self, job: str) -> Iterator[Fields]:
