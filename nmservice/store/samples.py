@@ -146,8 +146,7 @@ def _visible(fetch: Callable[[Sequence[int]], Sequence[Row[Any]]], last: int) ->
 
 def _place(row: Row[Any], best: float) -> tuple[float, ...]:
     """Where a row lies on each axis that a plot may have. Halves cannot overflow."""
-    _, count, seconds, f = row
-    return count, seconds, f / 2, _log(f), _log(abs(f / 2 - best / 2))
+    return row.evaluations, row.seconds, row.f / 2, _log(row.f), _log(abs(row.f / 2 - best / 2))
 
 
 def _log(number: float) -> float:

@@ -1,0 +1,54 @@
+"""Pages of figures that stand alone in one file. The dashboard shares their parts."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cache, partial
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from nmservice import __version__
+from nmservice.plots import words
+from nmservice.plots.catalogue import NAMES, figure
+from nmservice.plots.style import Figure
+from nmservice.spec.samples import Samples
+
+STATIC = files("nmservice.plots") / "static"
+PLOTLY = files("plotly") / "package_data" / "plotly.min.js"
+
+templates = Environment(
+    loader=PackageLoader("nmservice.plots"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+templates.filters |= {"number": words.number, "count": words.count, "duration": words.duration}
+templates.filters["indented"] = partial(json.dumps, indent=2, ensure_ascii=False)
+templates.globals |= {"verdict": words.verdict, "place": words.place, "version": __version__}
+templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+
+
+def report(samples: Samples) -> str:
+    """A job's result and figures, as one HTML file that loads nothing else."""
+    figures = {name: figure(samples, name) for name in NAMES}
+    return _alone("report.html", samples=samples, job=samples.job, figures=figures)
+
+
+def sheet(figures: Sequence[Figure], reloading: bool = False) -> str:
+    """Any figures, as one such file."""
+    return _alone("sheet.html", figures=figures, reloading=reloading)
+
+
+def _alone(template: str, **values: Any) -> str:
+    return templates.get_template(template).render(**values, **_inlined())
+
+
+@cache
+def _inlined() -> dict[str, Any]:
+    scripts = [file.read_text("utf-8") for file in (PLOTLY, STATIC / "figures.js")]
+    digests = [base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts]
+    return {"scripts": scripts, "digests": digests, "css": (STATIC / "page.css").read_text("utf-8")}

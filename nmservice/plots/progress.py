@@ -1,0 +1,183 @@
+"""Figures of how the value falls and of how the slots are used."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, TypeAlias
+
+from nmservice.plots import style
+from nmservice.plots.style import Figure, Trace
+from nmservice.spec.samples import Run, Samples
+
+Scale: TypeAlias = Literal["auto", "linear", "log", "gap"]
+"""`gap` is the distance from the best value on a log scale, which shows the last digits settle."""
+Against: TypeAlias = Literal["evaluations", "seconds"]
+Height: TypeAlias = Callable[[float], float]
+
+NO_VALUE = "No feasible point with a finite value"
+UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60)
+FAILURES = "failed", "timeout"
+
+
+def best_by_evaluations(samples: Samples, scale: Scale = "auto") -> Figure:
+    height, yaxis = _value_axis([samples], scale)
+    return style.figure(
+        "Best value by evaluations",
+        _staircase(samples, "evaluations", 1, height, style.BLUE, "best"),
+        NO_VALUE,
+        xaxis=_count_axis([samples]),
+        yaxis=yaxis,
+    )
+
+
+def best_by_time(samples: Samples, scale: Scale = "auto") -> Figure:
+    height, yaxis = _value_axis([samples], scale)
+    unit, xaxis = _time_axis(samples.job.timing.seconds, rangemode="tozero")
+
+    def ends(runs: Iterable[Run]) -> list[float]:
+        return [(run.started + run.seconds) / unit for run in runs]
+
+    shown = _without_outliers(samples)
+    failed = [run for run in samples.runs if run.status in FAILURES]
+    heights = style.finite(height(f) for _, f in shown)
+    data = [
+        style.dots(ends(run for run, _ in shown), heights, style.GREY, 4, name="runs", opacity=0.6),
+        *_staircase(samples, "seconds", unit, height, style.BLUE, "best"),
+        style.dots(
+            ends(failed),
+            [0.98] * len(failed),
+            style.RED,
+            7,
+            name="failed",
+            marker={"symbol": "x"},
+            yaxis="y2",
+            text=[f"run {run.number}: {run.status}" for run in failed],
+            hovertemplate="%{text}<extra></extra>",
+        ),
+    ]
+    return style.figure(
+        "Best value by time",
+        data if samples.improvements else [],
+        NO_VALUE,
+        xaxis=xaxis,
+        yaxis=yaxis,
+        yaxis2={"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True},
+        showlegend=True,
+    )
+
+
+def compare(
+    jobs: Sequence[Samples], against: Against = "evaluations", scale: Scale = "auto"
+) -> Figure:
+    """The best values of several jobs."""
+    height, yaxis = _value_axis(jobs, scale)
+    longest = max((samples.job.timing.seconds for samples in jobs), default=0)
+    unit, xaxis = _time_axis(longest, rangemode="tozero")
+    if against == "evaluations":
+        unit, xaxis = 1, _count_axis(jobs)
+    data = []
+    names = [samples.job.name for samples in jobs]
+    for index, (samples, name) in enumerate(zip(jobs, names, strict=True)):
+        id = samples.job.id[:8]
+        label = style.plain(name or id) + (f" ({id})" if name and names.count(name) > 1 else "")
+        data += _staircase(samples, against, unit, height, style.colour(index), label)
+    title = f"Best value by {'time' if against == 'seconds' else against}"
+    return style.figure(
+        title, data, NO_VALUE, xaxis=xaxis, yaxis=yaxis, showlegend=True, height=460
+    )
+
+
+def slots(samples: Samples) -> Figure:
+    """The latest runs, each a bar in the lane of its slot."""
+    job, runs = samples.job, samples.latest
+    unit, xaxis = _time_axis(job.timing.seconds)
+    kinds: dict[str, list[Run]] = {"used": [], "unused guess": [], "failed": []}
+    for run in runs:
+        kind = "failed" if run.status in FAILURES else "used" if run.used else "unused guess"
+        kinds[kind].append(run)
+    colours = style.BLUE, style.GREY, style.RED
+    data = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "name": kind,
+            "base": [run.started / unit for run in group],
+            "x": [run.seconds / unit for run in group],
+            "y": [run.slot + 1 for run in group],
+            "width": 0.7,
+            # The outline keeps a very short run in sight, and parts runs that follow at once.
+            "marker": {
+                "color": colour,
+                "opacity": 0.45 if kind == "unused guess" else 0.8,
+                "line": {"color": colour, "width": 1},
+            },
+            "hovertext": [f"run {run.number}: {run.status}, {run.seconds:.3g} s" for run in group],
+            "hoverinfo": "text",
+        }
+        for (kind, group), colour in zip(kinds.items(), colours, strict=True)
+    ]
+    lanes = max((run.slot + 1 for run in runs), default=1)
+    title = "Slots" + (f", last {len(runs)} runs" if len(runs) < job.progress.runs else "")
+    if job.timing.speedup is not None:
+        title += f": speed-up {job.timing.speedup:.1f}\N{MULTIPLICATION SIGN}"
+    return style.figure(
+        title,
+        data,
+        xaxis=xaxis,
+        yaxis=style.count_axis("slot", lanes, range=[lanes + 0.5, 0.5], showgrid=False),
+        barmode="overlay",
+        showlegend=True,
+        height=min(190 + 22 * lanes, 560),
+    )
+
+
+def _staircase(
+    samples: Samples, against: Against, unit: float, height: Height, colour: str, name: str
+) -> list[Trace]:
+    """Each new best, and the level of the last one held to the job's end."""
+    if not samples.improvements:
+        return []
+    job = samples.job
+    end = job.progress.evaluations if against == "evaluations" else job.timing.seconds
+    x = [getattr(each, against) / unit for each in samples.improvements]
+    y = [height(each.f) for each in samples.improvements]
+    hover = "%{customdata:.10~g} at %{x:,.6~g}<extra>%{fullData.name}</extra>"
+    values = [each.f for each in samples.improvements]
+    steps = style.line(x, y, colour, name=name, customdata=values, hovertemplate=hover)
+    steps["line"]["shape"] = "hv"
+    tail = style.line([x[-1], max(end / unit, x[-1])], y[-1:] * 2, colour, mode="lines")
+    group = {"legendgroup": job.id}
+    return [steps | group, tail | group | {"showlegend": False, "hoverinfo": "skip"}]
+
+
+def _value_axis(jobs: Sequence[Samples], scale: Scale) -> tuple[Height, dict[str, Any]]:
+    values = [each.f for samples in jobs for each in samples.improvements]
+    if scale == "gap" and len(set(values)) > 1:
+        best = (max if all(_sign(samples) < 0 for samples in jobs) else min)(values)
+        return lambda f: abs(f - best), style.axis("distance from the best value", log=True)
+    possible = any(values) and min(values) >= 0
+    log = possible and (scale == "log" or (scale == "auto" and style.suits_log(values)))
+    return lambda f: f, style.axis("value", log)
+
+
+def _sign(samples: Samples) -> int:
+    return -1 if samples.job.spec["goal"] == "maximize" else 1
+
+
+def _without_outliers(samples: Samples) -> list[tuple[Run, float]]:
+    """The runs' values, but for any so bad that they would flatten the curve."""
+    sign = _sign(samples)
+    valued = [(run, run.f) for run in samples.runs if run.status == "ok" and run.f is not None]
+    if not valued or not samples.improvements:
+        return []
+    costs = sorted(sign * f for _, f in valued)
+    worst = max(sign * samples.improvements[0].f, costs[int(0.9 * len(costs))])
+    return [(run, f) for run, f in valued if sign * f <= worst]
+
+
+def _count_axis(jobs: Sequence[Samples]) -> dict[str, Any]:
+    most = max((samples.job.progress.evaluations for samples in jobs), default=0)
+    return style.count_axis("evaluations", most, rangemode="tozero")
+
+
+def _time_axis(longest: float, **more: Any) -> tuple[float, dict[str, Any]]:
+    name, unit = next(((n, size) for n, size in UNITS if longest >= 3 * size), ("seconds", 1))
+    return unit, style.axis(f"running time, {name}", **more)

@@ -1,0 +1,193 @@
+"""The simplex on a plane: moving under a slider, or all at once over a function's contours."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nmservice.plots import style
+from nmservice.plots.style import Figure
+from nmservice.spec.samples import Samples
+from nmservice.spec.views import Iteration
+
+Spot: TypeAlias = tuple[float, float]
+FILL = "rgba(232,137,12,0.2)"
+AT_ONCE = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"duration": 0}}
+
+
+def default_pair(variables: list[dict[str, Any]]) -> list[str]:
+    """The first two variables, fixed ones last."""
+    ranked = sorted(variables, key=lambda v: v["lower"] is not None and v["lower"] == v["upper"])
+    return [variable["name"] for variable in ranked[:2]]
+
+
+def moving(samples: Samples, pair: Sequence[str] | None = None) -> Figure:
+    """The simplex's shadow on two variables, a frame for each iteration.
+
+    A job of one variable has the value as its other axis.
+    """
+    variables = samples.job.spec["variables"]
+    columns = _columns(variables, pair or default_pair(variables))
+    shown = [each for each in samples.iterations if each.simplex] or samples.iterations
+    shadows = [(each, spots) for each in shown if (spots := _shadow(each, columns))]
+    if not shadows:
+        return style.figure("The simplex", [])
+    frames: list[dict[str, Any]] = [
+        {
+            "name": f"{each.number}: {style.plain(each.step)}",
+            "traces": [1, 2, 3],
+            "data": [_xy(_outline(spots)), _xy(spots), _xy(spots[:1])],
+        }
+        for each, spots in shadows
+    ]
+    outline, vertices, best = frames[-1]["data"]
+    hover = {"hovertemplate": "%{x:.8~g}, %{y:.8~g}<extra></extra>"}
+    path = style.line(**_xy(spots[0] for _, spots in shadows), name="path of the best", **hover)
+    # The unseen corners hold the axes still while the simplex moves.
+    every = np.array([spot for _, spots in shadows for spot in spots])
+    corners = _xy([every.min(axis=0).tolist(), every.max(axis=0).tolist()])
+    data = [
+        path | {"mode": "lines"},
+        style.line(**outline, color=style.ORANGE, mode="lines", name="simplex", **hover)
+        | {"fill": "toself", "fillcolor": FILL},
+        style.dots(**vertices, color=style.ORANGE, size=6, showlegend=False, **hover),
+        style.dots(**best, color=style.BLUE, size=9, showlegend=False, **hover),
+        style.dots(**corners, color=style.CLEAR, showlegend=False, hovertemplate=None)
+        | {"hoverinfo": "skip"},
+    ]
+    axes = [
+        style.axis(style.plain(variables[c]["name"]), variables[c]["scale"] == "log")
+        for c in columns
+    ]
+    figure = style.figure(
+        "The simplex" if shown[0].simplex else "The best point (the simplex is too large to keep)",
+        data,
+        xaxis=axes[0],
+        yaxis=axes[1] if len(axes) > 1 else style.axis("value"),
+        showlegend=True,
+        sliders=[_slider([frame["name"] for frame in frames])],
+    )
+    return figure | {"frames": frames}
+
+
+def _columns(variables: list[dict[str, Any]], pair: Sequence[str]) -> list[int]:
+    names = [variable["name"] for variable in variables]
+    if isinstance(pair, str) or len(pair) != min(len(names), 2) or set(pair) - set(names):
+        raise ValueError(f"pair: give two of the job's variables, such as {tuple(names[:2])}")
+    return [names.index(name) for name in pair]
+
+
+def _shadow(iteration: Iteration, columns: list[int]) -> list[Spot]:
+    vertices, values = iteration.simplex or [iteration.x], iteration.values or [iteration.f]
+    spots = [
+        (vertex[columns[0]], vertex[columns[1]] if len(columns) > 1 else value)
+        for vertex, value in zip(vertices, values, strict=True)
+    ]
+    return [(x, y) for x, y in spots if x is not None and y is not None]
+
+
+def _outline(spots: list[Spot]) -> list[Spot]:
+    """The closed convex hull, by Andrew's (1979) monotone chain."""
+
+    def turn(a: Spot, b: Spot, c: Spot) -> float:
+        return (b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0])
+
+    def chain(ordered: Iterable[Spot]) -> list[Spot]:
+        kept: list[Spot] = []
+        for spot in ordered:
+            while len(kept) > 1 and turn(kept[-2], kept[-1], spot) <= 0:
+                kept.pop()
+            kept.append(spot)
+        return kept
+
+    return chain(sorted(spots))[:-1] + chain(sorted(spots, reverse=True))
+
+
+def _xy(spots: Iterable[Sequence[float | None]]) -> dict[str, Any]:
+    spots = list(spots)
+    return {"x": [x for x, _ in spots], "y": [y for _, y in spots]}
+
+
+def _slider(names: list[str]) -> dict[str, Any]:
+    return {
+        "active": len(names) - 1,
+        "currentvalue": {"prefix": "iteration ", "font": {"color": style.GREY}},
+        "font": {"color": style.CLEAR},
+        "tickcolor": style.CLEAR,
+        "pad": {"t": 40},
+        "steps": [{"label": n, "method": "animate", "args": [[n], AT_ONCE]} for n in names],
+    }
+
+
+def contours(
+    function: Callable[[Any], Any],
+    simplexes: Iterable[ArrayLike],
+    bounds: Sequence[Sequence[float]] | None = None,
+    points: int = 60,
+) -> Figure:
+    """Every simplex, best vertex first, over the contours of a function of two variables.
+
+    The function is called on a grid of `points` a side: within `bounds`, or around the simplexes.
+    """
+    history = [np.asarray(simplex, float) for simplex in simplexes]
+    if not history or any(simplex.ndim != 2 or simplex.shape[1] != 2 for simplex in history):
+        raise ValueError("contours need a function of two variables, and at least one simplex")
+    history = [simplex for simplex in history if np.isfinite(simplex).all()]
+    sides = _around(history) if bounds is None else np.asarray(bounds, float)
+    if sides.shape != (2, 2) or not np.isfinite(sides).all():
+        raise ValueError("bounds: give a finite (lower, upper) for each of the two variables")
+    xs, ys = (np.linspace(low, high, points) for low, high in sides)
+    grid = np.array([[_value(function, x, y) for x in xs] for y in ys])
+    levels = {
+        "type": "contour",
+        "x": xs.tolist(),
+        "y": ys.tolist(),
+        "z": [style.finite(row) for row in _heights(grid)],
+        "customdata": [style.finite(row) for row in grid],
+        "hovertemplate": "%{customdata:.6~g} at %{x:.4~g}, %{y:.4~g}<extra></extra>",
+        "contours": {"coloring": "none"},
+        "ncontours": 16,
+        "line": {"color": style.GREY, "width": 0.7},
+        "showlegend": False,
+    }
+    gap = [(None, None)]
+    edges = [spot for each in history for spot in [*_outline(each.tolist()), *gap]]
+    outlines = style.line(**_xy(edges), color=style.ORANGE, mode="lines", name="simplexes")
+    outlines["line"]["width"] = 1
+    best = style.line(**_xy(each[0].tolist() for each in history), name="path of the best")
+    return style.figure(
+        "The simplexes over the contours",
+        [levels, outlines, best],
+        xaxis=style.axis("x1", range=sides[0].tolist(), showgrid=False),
+        yaxis=style.axis("x2", range=sides[1].tolist(), showgrid=False),
+        showlegend=True,
+        height=520,
+    )
+
+
+def _around(history: list[Any]) -> Any:
+    every = np.concatenate(history)
+    low, high = every.min(axis=0), every.max(axis=0)
+    margin = np.where(high > low, (high - low) / 8, np.maximum(np.abs(low), 1))
+    return np.column_stack([low - margin, high + margin])
+
+
+def _value(function: Callable[[Any], Any], x: float, y: float) -> float:
+    """The grid may reach outside the function's domain, which leaves a hole in the contours."""
+    try:
+        with np.errstate(all="ignore"):
+            return float(np.asarray(function(np.array([x, y]))).item())
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def _heights(grid: Any) -> Any:
+    """A log of the height above the lowest value, so that levels also show a valley's floor."""
+    known = grid[np.isfinite(grid)]
+    if not known.size or known.min() == known.max():
+        return grid
+    with np.errstate(all="ignore"):
+        above = known - known.min()
+        return np.log(grid - known.min() + np.quantile(above[above > 0], 0.02))

@@ -1,0 +1,97 @@
+"""What all figures share. Their colours suit both a light and a dark page."""
+
+import html
+import math
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+Figure: TypeAlias = dict[str, Any]
+"""Plotly's `data` and `layout`, as plain JSON data."""
+Trace: TypeAlias = dict[str, Any]
+
+BLUE, ORANGE, GREEN, RED = "#3b82f6", "#e8890c", "#10a37f", "#e5484d"
+SERIES = BLUE, ORANGE, GREEN, "#a866e8", "#e0529c", "#0ea5c6", "#a39a16", RED
+GREY, FAINT, CLEAR = "#8a94a3", "rgba(138,148,163,0.22)", "rgba(0,0,0,0)"
+FONT = "system-ui, -apple-system, 'Segoe UI', 'Liberation Sans', sans-serif"
+LOG_RATIO = 100
+"""Values suit a log scale when the largest is this many times the smallest."""
+NOTHING = "Nothing to show yet"
+
+
+def plain(text: str) -> str:
+    """A user's text as a label. Plotly reads tags in labels, and `%{...}` when hovering."""
+    short = text if len(text) <= 40 else f"{text[:39]}…"
+    return html.escape(short, quote=False).replace("%", "&#37;").replace("$", "&#36;")
+
+
+def colour(index: int) -> str:
+    return SERIES[index % len(SERIES)]
+
+
+def finite(numbers: Iterable[Any]) -> list[float | None]:
+    return [float(n) if n is not None and math.isfinite(n) else None for n in numbers]
+
+
+def suits_log(values: Iterable[float | None]) -> bool:
+    """Zeros may be among them: a line to zero leaves by the foot of the plot."""
+    sizes = [value for value in values if value]
+    return bool(sizes) and min(sizes) > 0 and max(sizes) / LOG_RATIO >= min(sizes)
+
+
+def axis(title: str = "", log: bool = False, **more: Any) -> dict[str, Any]:
+    return {
+        "title": {"text": title, "standoff": 8},
+        "type": "log" if log else "linear",
+        "exponentformat": "e",
+        "minexponent": 5,
+        "separatethousands": True,
+        "gridcolor": FAINT,
+        "zeroline": False,
+        "automargin": True,
+        **more,
+    }
+
+
+def count_axis(title: str, last: float, **more: Any) -> dict[str, Any]:
+    """An axis with ticks at whole numbers only."""
+    return axis(title, **more) | ({"dtick": 1} if last < 8 else {})
+
+
+def line(x: Iterable[Any], y: Iterable[Any], color: str = BLUE, **more: Any) -> Trace:
+    x = list(x)
+    return {
+        "type": "scatter",
+        "x": x,
+        "y": finite(y),
+        "mode": "lines" if len(x) > 60 else "lines+markers",
+        "line": {"color": color, "width": 2},
+        "marker": {"color": color, "size": 5},
+        "hovertemplate": "%{y:.8~g} at %{x:,.6~g}<extra></extra>",
+        **more,
+    }
+
+
+def dots(x: Iterable[Any], y: Iterable[Any], color: str, size: float = 5, **more: Any) -> Trace:
+    marker = {"color": color, "size": size, **more.pop("marker", {})}
+    return line(x, [], color, mode="markers", marker=marker, **more) | {"y": list(y)}
+
+
+def figure(title: str, data: list[Trace], empty: str = NOTHING, **layout: Any) -> Figure:
+    """A figure of the traces that have points. With none, it says `empty`."""
+    data = [trace for trace in data if any(y is not None for y in trace["y"])]
+    if not data:
+        note = {"text": empty, "showarrow": False, "xref": "paper", "yref": "paper"}
+        layout = {"annotations": [note], "xaxis": {"visible": False}, "yaxis": {"visible": False}}
+    shared = {
+        "title": {"text": title, "x": 0.01, "xanchor": "left", "font": {"size": 15}},
+        "template": {},
+        "font": {"family": FONT, "size": 12, "color": "#737d8c"},
+        "paper_bgcolor": CLEAR,
+        "plot_bgcolor": CLEAR,
+        "margin": {"l": 10, "r": 14, "t": 60, "b": 10},
+        "height": 350,
+        "showlegend": False,
+        "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+        "hovermode": "closest",
+    }
+    return {"data": data, "layout": shared | layout}
