@@ -15,6 +15,7 @@ from nmservice.api.app import create_app
 from nmservice.api.changes import Changes
 from nmservice.coordinator.cluster.ray_pool import RayPool
 from nmservice.coordinator.coordinator import Coordinator
+from nmservice.dashboard import add_dashboard
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
 
@@ -46,7 +47,7 @@ def serve(
         given = os.environ.get("NMSERVICE_TOKEN", "").strip()
         token = given or stack.enter_context(_own_token(data_dir, port))
         coordinator = Coordinator(store, stack.enter_context(RayPool(workers, ray_address)))
-        app = create_app(store, coordinator, token, cors_origins)
+        app = add_dashboard(create_app(store, coordinator, token, cors_origins))
         server = Server(
             uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
         )

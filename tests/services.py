@@ -10,6 +10,7 @@ import uvicorn
 
 from nmservice.api.app import create_app
 from nmservice.coordinator.coordinator import Coordinator
+from nmservice.dashboard import add_dashboard
 from nmservice.server import Server
 from nmservice.store.store import Store
 from nmworker import runs
@@ -59,6 +60,7 @@ def service(database, **options):
         coordinator = Coordinator(api.store, api.pool)
         stack.enter_context(coordinator.in_background())
         api.app, api.token = create_app(api.store, coordinator, TOKEN, **options), TOKEN
+        add_dashboard(api.app)
         server = Server(uvicorn.Config(api.app, port=0, log_config=None, access_log=False))
         stack.enter_context(ThreadPoolExecutor(1)).submit(server.run)
         stack.callback(setattr, server, "should_exit", True)

@@ -26,9 +26,16 @@ templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-templates.filters |= {"number": words.number, "count": words.count, "duration": words.duration}
+templates.filters |= {
+    f.__name__: f for f in (words.number, words.count, words.times, words.duration)
+}
 templates.filters["indented"] = partial(json.dumps, indent=2, ensure_ascii=False)
-templates.globals |= {"verdict": words.verdict, "place": words.place, "version": __version__}
+templates.globals |= {
+    "verdict": words.verdict,
+    "place": words.place,
+    "zip": zip,
+    "version": __version__,
+}
 templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 

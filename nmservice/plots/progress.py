@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, TypeAlias
 
-from nmservice.plots import style
+from nmservice.plots import style, words
 from nmservice.plots.style import Figure, Trace
 from nmservice.spec.samples import Run, Samples
 
@@ -117,7 +117,7 @@ def slots(samples: Samples) -> Figure:
     lanes = max((run.slot + 1 for run in runs), default=1)
     title = "Slots" + (f", last {len(runs)} runs" if len(runs) < job.progress.runs else "")
     if job.timing.speedup is not None:
-        title += f": speed-up {job.timing.speedup:.1f}\N{MULTIPLICATION SIGN}"
+        title += f": speed-up {words.times(job.timing.speedup)}"
     return style.figure(
         title,
         data,

@@ -44,6 +44,10 @@ def count(value: int) -> str:
     return f"{value:,}"
 
 
+def times(ratio: float | None) -> str:
+    return NONE if ratio is None else f"{ratio:.1f}\N{MULTIPLICATION SIGN}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 0.9995:
         return f"{seconds * 1000:.{0 if seconds >= 0.01 or not seconds else 1}f} ms"

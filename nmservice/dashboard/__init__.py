@@ -1,0 +1,11 @@
+"""The pages at `/`. They are rendered here, and a script keeps them up to date in place."""
+
+from fastapi import FastAPI
+
+from nmservice.dashboard import assets, pages, session, submit
+
+
+def add_dashboard(app: FastAPI) -> FastAPI:
+    for routes in assets, pages, session, submit:
+        app.include_router(routes.router, include_in_schema=False)
+    return app

@@ -1,0 +1,117 @@
+"""The pages that show jobs. All that a reader chooses is in the address, so it can be shared."""
+
+from typing import Annotated, Literal, get_args
+
+from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi.responses import HTMLResponse
+
+from nmservice import plots
+from nmservice.api.access import Caller
+from nmservice.api.samples import StartNumber
+from nmservice.api.service import JobId, Serving
+from nmservice.dashboard.render import PageRoute, page
+from nmservice.plots.progress import Against, Scale
+from nmservice.plots.simplex import default_pair
+from nmservice.spec.views import RunStatus, Status
+
+JOBS_A_PAGE = 50
+RUNS_A_PAGE = 15
+MOST_COMPARED = 16
+SHOWN: dict[str, tuple[RunStatus, ...]] = {
+    "all": (),
+    "failed": ("failed", "timeout"),
+    "infeasible": ("infeasible",),
+}
+Before = Annotated[int | None, Query(ge=1, lt=2**31)]
+
+router = APIRouter(route_class=PageRoute)
+
+
+@router.get("/")
+def list_page(
+    request: Request,
+    service: Serving,
+    caller: Caller,
+    status: Status | None = None,
+    name: Annotated[str, Query(pattern=r"^[^\x00]{0,200}$")] = "",
+    before: Before = None,
+) -> Response:
+    jobs, counts = service.store.jobs, service.store.jobs.counts()
+    return page(
+        "list",
+        request,
+        caller,
+        jobs=jobs.page(JOBS_A_PAGE, before, status, name=name),
+        counts={each: counts.get(each, 0) for each in get_args(Status)},
+        status=status,
+        name=name,
+        before=before,
+    )
+
+
+@router.get("/jobs/{id}")
+def job_page(
+    request: Request,
+    service: Serving,
+    caller: Caller,
+    id: JobId,
+    scale: Scale = "auto",
+    start: StartNumber = None,
+    across: str | None = None,
+    up: str | None = None,
+    show: Literal["all", "failed", "infeasible"] = "all",
+    before: Before = None,
+) -> Response:
+    samples = service.store.samples.get(id, start)
+    variables = samples.job.spec["variables"]
+    names, usual = {variable["name"] for variable in variables}, default_pair(variables)
+    pair = [n if n in names else other for n, other in zip((across, up), usual, strict=False)]
+    return page(
+        "job",
+        request,
+        caller,
+        job=samples.job,
+        samples=samples,
+        figures={name: plots.figure(samples, name, scale=scale, pair=pair) for name in plots.NAMES},
+        runs=service.store.samples.window(id, RUNS_A_PAGE, before, SHOWN[show]),
+        scale=scale,
+        start=start,
+        pair=pair,
+        show=show,
+    )
+
+
+@router.get("/jobs/{id}/report")
+def report(service: Serving, _: Caller, id: JobId) -> Response:
+    saved_as = {"Content-Disposition": f'attachment; filename="{id}.html"'}
+    return HTMLResponse(plots.report(service.store.samples.get(id)), headers=saved_as)
+
+
+@router.get("/compare")
+def compare_page(
+    request: Request,
+    service: Serving,
+    caller: Caller,
+    job: Annotated[list[Annotated[str, Query(pattern="^[0-9a-f]{16}$")]] | None, Query()] = None,
+    against: Against = "evaluations",
+    scale: Scale = "auto",
+) -> Response:
+    ids = dict.fromkeys(job or [])
+    if len(ids) > MOST_COMPARED:
+        raise HTTPException(422, f"at most {MOST_COMPARED} jobs can be compared at once")
+    samples = [service.store.samples.get(id) for id in ids]
+    return page(
+        "compare",
+        request,
+        caller,
+        jobs=[each.job for each in samples],
+        figure=plots.compare(samples, against, scale),
+        against=against,
+        scale=scale,
+    )
+
+
+@router.get("/docs")
+def docs_page(request: Request) -> Response:
+    """Open to all, as the description that it shows is."""
+    return page("docs", request)

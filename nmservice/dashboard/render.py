@@ -1,0 +1,64 @@
+"""Turns a template into a response, and a refusal into a page."""
+
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from fastapi import HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse
+from fastapi.routing import APIRoute
+from jinja2 import ChoiceLoader, PackageLoader
+
+from nmservice.dashboard import assets
+from nmservice.plots.pages import templates as shared
+from nmservice.store.errors import NotFound, Unavailable
+from nmservice.store.tokens import Token
+
+EMPTY = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
+"""Plotly adds empty style elements, and then fills them through the CSS object model."""
+POLICY = (
+    f"default-src 'none'; script-src 'self'; style-src 'self' {EMPTY}; connect-src 'self'; "
+    "img-src 'self' data: blob:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+)
+HEADERS = {
+    "Content-Security-Policy": POLICY,
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+templates = shared.overlay(
+    loader=ChoiceLoader([PackageLoader("nmservice.dashboard"), PackageLoader("nmservice.plots")])
+)
+
+
+def page(
+    name: str, request: Request, caller: Token | None = None, code: int = 200, **values: Any
+) -> Response:
+    cluster = request.app.state.service.coordinator.cluster if caller else None
+    template = templates.get_template(f"{name}.html")
+    text = template.render(page=name, asset=assets.url, caller=caller, cluster=cluster, **values)
+    return HTMLResponse(text, code, HEADERS)
+
+
+class PageRoute(APIRoute):
+    """Answers a person with a page, where the API would answer with JSON."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_for_people(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except HTTPException as error:
+                if error.status_code == 401:  # in place, so that signing in leads back here
+                    return page("sign-in", request)
+                code, why = error.status_code, error.detail
+            except RequestValidationError as error:
+                fault = error.errors()[0]
+                code, why = 422, f"{fault['loc'][1]}: {fault['msg']}"
+            except (NotFound, Unavailable) as error:
+                code, why = 404 if isinstance(error, NotFound) else 503, str(error)
+            return page("error", request, code=code, why=why)
+
+        return handle_for_people

@@ -1,0 +1,98 @@
+"""The page that submits a job from the text of a job file."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import PurePosixPath
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Request, Response
+from pydantic import BaseModel, ValidationError
+
+from nmservice.api.access import Caller
+from nmservice.api.bodies import JsonBody
+from nmservice.api.errors import MOST_FAULTS
+from nmservice.api.jobs import submit_job
+from nmservice.api.service import Serving
+from nmservice.dashboard.render import PageRoute, page
+from nmservice.methods.model import Model, refuse
+from nmservice.spec import jobfile
+from nmservice.spec.job import JobSpec
+
+EXAMPLES = {
+    title: (files("nmservice.dashboard") / "examples" / f"{name}.yaml").read_text("utf-8")
+    for name, title in {
+        "expression": "An expression",
+        "constrained": "Bounds and a constraint",
+        "python": "A slow Python function",
+        "command": "A program",
+    }.items()
+}
+
+router = APIRouter()
+
+
+class Draft(Model):
+    text: str
+    attached: dict[str, Any]
+    """As `files` is over HTTP."""
+    check_only: bool = False
+
+
+class Fault(BaseModel):
+    line: int | None
+    field: str = ""
+    message: str
+
+
+class Answer(BaseModel):
+    id: str | None = None
+    faults: list[Fault] = []
+
+
+def submit_page(request: Request, caller: Caller) -> Response:
+    return page("submit", request, caller, examples=EXAMPLES)
+
+
+router.add_api_route("/submit", submit_page, route_class_override=PageRoute)
+
+
+@router.post("/submit")
+def submit_draft(
+    service: Serving,
+    caller: Caller,
+    body: JsonBody,
+    idempotency_key: Annotated[str | None, Header(pattern=r"^[ -~]{1,255}$")] = None,
+) -> Answer:
+    """Submit the job, or say which of its lines are wrong."""
+    draft = Draft.model_validate(body)
+    try:
+        job = _with_files(jobfile.parse(draft.text), draft.attached)
+        if draft.check_only:
+            JobSpec.model_validate(job)
+            return Answer()
+        return Answer(id=submit_job(service, caller, job, Response(), idempotency_key).id)
+    except jobfile.JobFileError as error:
+        return Answer(faults=[Fault(line=error.line, message=error.cause)])
+    except ValidationError as error:
+        found = error.errors()[:MOST_FAULTS]
+        return Answer(faults=[_fault(draft.text, each["loc"], each["msg"]) for each in found])
+
+
+def _with_files(job: dict[str, Any], attached: dict[str, Any]) -> dict[str, Any]:
+    """A browser gives no folders, so a listed path is met by a file of the same last name."""
+    listed = job.get("files") or []
+    if isinstance(listed, dict):
+        return job | {"files": attached | listed}
+    spare, placed = dict(attached), {}
+    for index, path in enumerate(listed if isinstance(listed, list) else [listed]):
+        name = PurePosixPath(str(path)).name
+        if name not in attached:
+            refuse(f"attach {name!r} below", "files", index)
+        placed[str(path)] = attached[name]
+        spare.pop(name, None)
+    return job | {"files": spare | placed}
+
+
+def _fault(text: str, location: Sequence[str | int], message: str) -> Fault:
+    field = ".".join(map(str, location))
+    return Fault(line=jobfile.line_of(text, location), field=field, message=message)
