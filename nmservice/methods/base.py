@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Generator, Sequence
+from contextvars import Context
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -74,7 +75,7 @@ class Space:
     """Which of the user's variables these are."""
     log: NDArray[np.bool_]
     own_start: bool = True
-    """False for the further starts of a multistart."""
+    """False where the start is not the user's, as for the further ones of a multistart."""
 
     @cached_property
     def bounded(self) -> bool:
@@ -85,6 +86,12 @@ class Space:
 
     def feasible(self, x: Vector) -> bool:
         return self.violation(x) == 0
+
+    def strayed(self, x: Vector, factor: float) -> bool:
+        """Whether `x` is `factor` times the start's size, along a variable that has no bound."""
+        unbounded = np.isinf(np.where(x > 0, self.upper, self.lower))
+        size = np.fmax(np.maximum(np.abs(self.start), 1), self.step)
+        return bool((unbounded & (np.abs(x) / factor > size)).any())
 
 
 @dataclass(frozen=True)
@@ -122,13 +129,18 @@ Step: TypeAlias = Generator[Points, Sequence[Value], T]
 """Yields batches of points, is sent their values, and returns a result."""
 
 
+# NumPy keeps its error handling in a context variable. This is far quicker than `np.errstate`.
+_QUIET = Context()
+_QUIET.run(np.seterr, all="ignore")
+
+
 def quietly(step: Step[T]) -> Step[T]:
     """`step` without NumPy's warnings, which stay as they were for whoever evaluates."""
     values: Any = None
+    run = _QUIET.copy().run
     while True:
         try:
-            with np.errstate(all="ignore"):
-                points = step.send(values)
+            points = run(step.send, values)
         except StopIteration as end:
             return end.value  # type: ignore[no-any-return]
         values = yield points
@@ -137,8 +149,9 @@ def quietly(step: Step[T]) -> Step[T]:
 class Method(Protocol[S]):
     """An algorithm. It is pure: the same state and values always lead to the same points.
 
-    A method may have an integer attribute `version`, to be raised when the fields of its state
-    change. A job whose checkpoint has another version starts the method anew from its best point.
+    A method may have an integer attribute `version`, to be raised when its state changes in
+    meaning. A job whose checkpoint has another version, or a state with other fields, starts the
+    method anew from its best point.
     """
 
     def start(self, space: Space) -> Step[S]: ...

@@ -1,7 +1,6 @@
 """A field whose class is picked by `name`, among ours and those that installed packages add."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -26,11 +25,6 @@ class Choice:
         self.what, self.base, self.adapt, self.default = what, base, adapt, default
         self.built_in = {kind.model_fields["name"].default: kind for kind in built_in}
 
-    @cached_property
-    def kinds(self) -> dict[str, type[Model]]:
-        entries = entry_points(group=f"nmservice.{self.what}s")
-        return {entry.name: entry.load() for entry in entries} | self.built_in
-
     def parse(self, data: object) -> Model:
         data = {"name": data} if isinstance(data, str) else self.adapt(data)
         if isinstance(data, self.base):
@@ -38,9 +32,23 @@ class Choice:
         if not isinstance(data, dict):
             refuse(f"expected a {self.what}'s name, or a mapping of its name and options")
         name = data.get("name", self.default)
-        if not isinstance(name, str) or name not in self.kinds:
-            refuse(unknown(self.what, name, self.kinds), "name")
-        return self.kinds[name].model_validate({**data, "name": name})
+        return self.kind(name).model_validate({**data, "name": name})
+
+    def kind(self, name: object) -> type[Model]:
+        """Only a package that is named is imported, so a broken one harms no other job."""
+        if isinstance(name, str) and name in self.built_in:
+            return self.built_in[name]
+        entries = entry_points(group=f"nmservice.{self.what}s")
+        if not isinstance(name, str) or name not in entries.names:
+            refuse(unknown(self.what, name, [*self.built_in, *entries.names]), "name")
+        where = f"the {self.what} {name!r} is installed as {entries[name].value}"
+        try:
+            kind = entries[name].load()
+        except Exception as error:
+            refuse(f"{where}, which does not load: {error!r}", "name")
+        if not (isinstance(kind, type) and issubclass(kind, self.base)):
+            refuse(f"{where}, which is not a subclass of {self.base.__name__}", "name")
+        return kind
 
     def __get_pydantic_core_schema__(self, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         # The schema lists ours only: a package's module imports this one, so it loads later.

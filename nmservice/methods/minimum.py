@@ -24,6 +24,7 @@ NEAR = 10
 """Within this many radii, a model that has passed its tests is trusted."""
 MOST_PAIRED = 30
 """With more integer variables than this, they are only moved one at a time."""
+POLE_DISTANCES = np.logspace(-11, -6, 6)
 
 
 class Finding(NamedTuple):
@@ -47,6 +48,17 @@ def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Finding]:
     if verdict == "minimum" and not check.probes.value.usable:
         verdict = "unsure"
     return Finding(verdict, check.probes.x, check.probes.value)
+
+
+def is_pole(state: State, scale: Scale) -> Step[bool]:
+    """Whether f falls without limit towards the best point: no less with each further digit."""
+    space, x = state.space, state.vertices[0]
+    way = np.where(space.integer, 0, np.linspace(1, 2, len(x)) * scale.of_x(x))
+    steps = np.outer(POLE_DISTANCES, way)
+    values = yield space.clip(x + np.vstack([steps, -steps]))
+    f = np.reshape([value.f if value.usable else np.nan for value in values], (2, -1))
+    rises = np.diff(np.fmax(*f))
+    return bool(rises.min() > 0 and (rises[:-1] >= 0.9 * rises[1:]).all())
 
 
 class _Check(NamedTuple):
@@ -74,6 +86,8 @@ class _Check(NamedTuple):
         length = np.abs(found.offset - here).max()
         target, value = yield from _land(probes, model, found.offset)
         gain = before.f - value.f if value.usable else -np.inf
+        # No probe can lie below a true model's minimum, as some do at a saddle in a corner.
+        sound &= probes.value.f >= min(before.f, before.f - gain) - 3 * model.noise
         if sound and before.usable and length <= NEAR:
             foreseen = abs(gain - predicted) <= 0.1 * predicted + model.noise
             slight = gain <= self.tolerance.f_limit(self.scale, before.f, tight=False) / 100

@@ -25,6 +25,8 @@ class Lowest(NamedTuple):
 
 def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
     """None if the model's constraints cannot be met."""
+    if (free := _free_minimum(model, space)) is not None:
+        return free
     n, count = len(offset), len(model.values) - 1
     lower = np.maximum(model.offset(space.lower), -REACH)
     upper = np.minimum(model.offset(space.upper), REACH)
@@ -36,7 +38,7 @@ def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
         if multipliers is None:
             multipliers = _first_multipliers(normals, slack, slopes[0])
         weights, held = _holding(multipliers, normals, count)
-        root = _inverse_root(np.tensordot(weights, model.curvatures, 1), slopes[0], held)
+        root = _inverse_root(model.curvature(weights), slopes[0], held)
         if root is None:
             return None
         newton = -root @ (root.T @ slopes[0])
@@ -55,7 +57,21 @@ def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
             break
     assert multipliers is not None
     settled = length < 1e-2 and np.abs(offset).max() < REACH
+    # Constraints that oppose each other, as those of an equality do, hold a point only by rounding.
+    force = max(np.abs(slopes[0]).max(), np.abs(model.curvatures[0]).max())
+    settled &= multipliers @ np.abs(normals).max(axis=1) <= 1e5 * force
     return Lowest(offset, bool(settled), *_holding(multipliers, normals, count))
+
+
+def _free_minimum(model: Model, space: Space) -> Lowest | None:
+    """The usual case in one step: a bowl with no constraint, whose minimum is near and inside."""
+    if len(model.values) > 1 or not np.isfinite(model.curvatures).all():
+        return None
+    bends, directions = np.linalg.eigh(model.curvatures[0])
+    offset = -directions @ (model.slopes[0] @ directions / bends)
+    if bends[0] > 0 and np.abs(offset).max() < REACH and space.feasible(model.point(offset)):
+        return Lowest(offset, True, np.ones(1), np.empty((0, len(offset))))
+    return None
 
 
 def _first_multipliers(normals: Matrix, slack: Vector, slope: Vector) -> Vector:
@@ -88,9 +104,9 @@ def _inverse_root(curvature: Matrix, slope: Vector, held: Matrix) -> Matrix | No
 
 def softest(model: Model, found: Lowest, count: int) -> tuple[Vector, Matrix]:
     """The least curvatures along the constraints that hold the point, and their directions."""
-    n = len(found.offset)
-    _, sizes, turn = np.linalg.svd(np.vstack([found.held, np.zeros(n)]))
-    along = turn[(sizes > 1e-9).sum() :]
-    curvature = np.tensordot(found.weights, model.curvatures, 1)
-    bends, directions = np.linalg.eigh(along @ curvature @ along.T)
+    along = np.eye(len(found.offset))
+    if len(found.held):
+        _, sizes, turn = np.linalg.svd(found.held)
+        along = turn[(sizes > 1e-9).sum() :]
+    bends, directions = np.linalg.eigh(along @ model.curvature(found.weights) @ along.T)
     return bends[:count], directions.T[:count] @ along

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -18,6 +18,10 @@ RESTART_SIZES = (1.0, 0.01, 0.1)
 """Of the check's restarts in turn, as shares of a first step."""
 ASIDE = 0.1
 """How far from the best point the last restart begins, as a share of a first step."""
+FAR = 1e6
+"""At this many times the start's size, that restart must come back to the very point."""
+
+Return: TypeAlias = Literal["same", "as low", "higher", "adrift"]
 
 
 class RestartOptions(Model):
@@ -99,13 +103,20 @@ def simplex_aside(state: State, scale: Scale) -> Matrix:
     return vertices
 
 
-def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> bool:
-    """Whether a search that began aside has ended at the best point, or as low within the noise."""
+def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> Return:
+    """How a search that began aside has ended, compared with the best point."""
     x, lowest = best.vertices[0], best.values[0].f
     f = [value.f for value in end.values if value.usable]
     if not f:
-        return False
+        return "higher"
+    gap = np.abs(end.vertices[0] - x)
+    if (gap <= np.where(end.space.integer, 0.5, 1e-5 * scale.of_x(x))).all():
+        return "same"
+    # Far down an endless valley, the rounding of x looks just like noise round a minimum.
+    if scale.space.strayed(x, FAR):
+        return "adrift"
     near = 0.01 * ASIDE * default_steps(end.space, scale.of_x(x))
-    same = np.abs(end.vertices[0] - x) <= np.where(end.space.integer, 0.5, near)
+    if (gap <= np.where(end.space.integer, 0.5, near)).all():
+        return "same"
     allowed = max(10 * (f[-1] - f[0]), tolerance.f_limit(scale, lowest, tight=False) / 10)
-    return bool(same.all()) or f[0] - lowest <= allowed
+    return "as low" if f[0] - lowest <= allowed else "higher"

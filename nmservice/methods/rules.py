@@ -194,7 +194,7 @@ class Kelley(Rule):
 
 
 def _slope(state: State) -> np.float64:
-    gradient = geometry.forward_gradient(state.vertices, _f(state).tolist())
+    gradient = geometry.forward_gradient(state.vertices, _f(state))
     return np.float64(math.hypot(*gradient))
 
 

@@ -207,7 +207,7 @@ def centroid(vertices: Matrix, by_rank: bool = False) -> Vector:
 
     Lookahead then sees one point where rollouts that rank differently would ask for several.
     """
-    if not by_rank:
+    if not by_rank and len(vertices) > 2:
         vertices = vertices.copy()
         vertices.sort(axis=0)
     return np.add.reduce(vertices, 0) / len(vertices)  # type: ignore[no-any-return]

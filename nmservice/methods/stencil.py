@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -15,9 +16,15 @@ MOST_MODELLED = 100
 """A model takes about n*n/2 probes, so beyond this many variables only restarts check a point."""
 CLEAR = 1e4
 """Probes move outwards until what they show is this many times the noise."""
+FAIR = 300
+"""This many will do, where wider probes show more than a quadratic."""
 ROOM = 2.1
 """How many radii the centre keeps from every constraint, so that all probes are feasible."""
 DOUBLINGS = 40
+OFFSETS = (-2, -1, 1, 207 / 128)
+"""Uneven, or an output with few digits would often lie on a line by chance and hide its noise."""
+QUARTIC = np.linalg.inv(np.vander(OFFSETS, 5, increasing=True)[:, 1:])
+"""Turns the changes at those offsets into the coefficients of the powers from 1 to 4."""
 
 
 class Probes:
@@ -28,14 +35,14 @@ class Probes:
         self.seen: dict[bytes, Value] = {}
 
     def ask(self, points: Points) -> Step[list[Value]]:
-        new = {key: x for x in points if (key := x.tobytes()) not in self.seen}
+        keyed = [(x.tobytes(), x) for x in points]
+        new = {key: x for key, x in keyed if key not in self.seen}
         if new:
             self.seen.update(zip(new, (yield list(new.values())), strict=True))
-        values = [self.seen[x.tobytes()] for x in points]
-        for x, value in zip(points, values, strict=True):
-            if value < self.value:
-                self.x, self.value = x, value
-        return values
+        for key, x in keyed:
+            if self.seen[key] < self.value:
+                self.x, self.value = x, self.seen[key]
+        return [self.seen[key] for key, _ in keyed]
 
     def table(self, points: Points) -> Step[Matrix | None]:
         """A row for each point: f, the returned constraints, the cheap ones. All are finite."""
@@ -64,12 +71,22 @@ class Model:
         return self.centre + offset @ self.axes
 
     def offset(self, x: Vector) -> Vector:
-        return np.asarray((x - self.centre)[self.axes.any(axis=0)] / self.axes.sum(axis=1))
+        real, radii = self._radii
+        return np.asarray((x - self.centre)[real] / radii)
+
+    @cached_property
+    def _radii(self) -> tuple[NDArray[np.intp], Vector]:
+        rows, real = self.axes.nonzero()
+        return real, self.axes[rows, real]
 
     def at(self, offset: Vector) -> tuple[Vector, Matrix]:
         """The change in each quadratic from the centre, and each one's gradient."""
         bend = self.curvatures @ offset
         return (self.slopes + bend / 2) @ offset, self.slopes + bend
+
+    def curvature(self, weights: Vector) -> Matrix:
+        """That of this combination of the quadratics."""
+        return self.curvatures.T @ weights
 
 
 class Cross:
@@ -77,10 +94,11 @@ class Cross:
 
     def __init__(self, centre: Vector, axes: Matrix, table: Matrix) -> None:
         self.centre, self.axes, self.values = centre, axes, table[0]
-        far_down, down, up, far_up = np.split(table[1:] - table[0], 4)
+        changes, shape = table[1:] - table[0], (4, len(axes), -1)
+        far_down, down, up, far_up = changes.reshape(shape)
+        self.slope, _, _, quartic = (QUARTIC @ changes.reshape(4, -1)).reshape(shape)
         self.up, self.curvature = up, up + down
-        self.slope = (8 * (up - down) - (far_up - far_down)) / 12
-        self.roughness = np.abs(far_up + far_down - 4 * self.curvature)  # the fourth difference
+        self.roughness = 24 * np.abs(quartic)  # the fourth difference
         self.signal = np.maximum(np.abs(self.slope), np.abs(self.curvature))[:, 0]
         self.near = table[0] <= 100 * np.abs(self.slope).sum(axis=0)
         self.near[0] = False
@@ -89,7 +107,7 @@ class Cross:
         self.level = idle & ((far_down[:, 0] == 0) | (far_up[:, 0] == 0))
         self.near[0] = True
 
-    @property
+    @cached_property
     def smooth(self) -> bool:
         allowed = 0.02 * np.abs(self.curvature) + 1e-3 * np.abs(self.slope)
         allowed += 8 * ROUNDING * np.abs(self.values)
@@ -102,7 +120,7 @@ def _cross(probes: Probes, x: Vector, radii: Vector) -> Step[Cross | None]:
         yield from probes.ask(probes.space.clip(x + np.vstack([np.diag(radii), -np.diag(radii)])))
         return None
     axes = np.diag(radii)[~probes.space.integer]
-    points = np.vstack([centre, *(centre + reach * axes for reach in (-2, -1, 1, 2))])
+    points = np.concatenate([[centre], *(centre + reach * axes for reach in OFFSETS)])
     table = yield from probes.table(points)
     return None if table is None else Cross(centre, axes, table)
 
@@ -114,7 +132,7 @@ def fit(
     space, real, size = probes.space, ~probes.space.integer, scale.of_x(x)
     widest = (space.upper - space.lower) / (2.1 * ROOM)
     radii = np.where(real, 2 ** np.floor(np.log2(np.minimum(share * size, widest))), 0)
-    noise, tied, level = 0.0, False, False
+    noise, tied, level, fair = 0.0, False, False, None
     for _ in range(DOUBLINGS):
         cross = yield from _cross(probes, x, radii)
         if cross is None:
@@ -122,6 +140,11 @@ def fit(
         f, roughness, level = cross.values[0], cross.roughness[:, 0], bool(cross.level.any())
         noise, tied = noise or roughness.max(), tied or level
         floor = max(noise, ROUNDING * abs(f))
+        if fair is not None and not cross.smooth:
+            cross = fair
+            break
+        if cross.smooth and not level and cross.signal.max() > FAIR * floor:
+            fair = cross
         # Noise is the same at any radius. Roughness that grows is a kink, and no radius helps.
         faint = (cross.signal < CLEAR * floor) & (cross.signal > 0) & (roughness <= 30 * floor)
         reach = np.where(cross.level, 100 * np.maximum(size, 1)[real], faint * 0.1 * size[real])

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from nmservice.methods.base import Method, Space, State, Step, Stop, quietly
-from nmservice.methods.minimum import Finding, Verdict, examine
+from nmservice.methods.minimum import Finding, Verdict, examine, is_pole
 from nmservice.methods.nelder_mead import Moves, NelderMead
 from nmservice.methods.options import StopOptions
 from nmservice.methods.restart import RestartOptions, came_back, simplex_aside, turned_simplex
@@ -29,7 +29,7 @@ Then: TypeAlias = Literal["move", "check", "rescue", "restart", "stop"]
 """What the next iteration does. A rescue is the check's restart, as against the papers'."""
 
 VERSION = 1
-"""To be raised when the fields of the states here change."""
+"""To be raised when a field of the states here changes in meaning."""
 PATIENCE = 30
 """A search of n variables is also checked after every n * (n + this) iterations."""
 MOST_ROUNDS = 10
@@ -40,6 +40,8 @@ SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
 FLAT = Stop("flat", False, "The objective is level near the best point, so it may be no minimum.")
+ADRIFT = Stop("diverged", False, "The best point has run far off, and restarts do not agree on it.")
+POLE = Stop("diverged", False, "The objective falls without limit towards the best point.")
 
 
 class Copied(NamedTuple):
@@ -194,7 +196,7 @@ class Supervisor:
             return state
         if state.claim == SLOW and found.verdict != "minimum":
             return self._carry_on(state)
-        return self._conclude(state, found.verdict)
+        return (yield from self._conclude(state, found.verdict))
 
     def _carry_on(self, state: Supervised) -> Supervised:
         """Go on after an early check, with the simplex that the search has shaped if possible."""
@@ -205,7 +207,7 @@ class Supervisor:
             inner = replace_worst(inner, state.vertices[0], state.values[0], "check")
         return self._begin(inner, state.leg, "check", state.restarts)
 
-    def _conclude(self, state: Supervised, verdict: Verdict) -> Supervised:
+    def _conclude(self, state: Supervised, verdict: Verdict) -> Step[Supervised]:
         assert state.claim
         claim, leg, now = state.claim, state.leg, (state.vertices[0], state.values[0])
         if claim == SLOW or claim.reason == "exhausted":
@@ -220,11 +222,8 @@ class Supervisor:
         misses = leg.misses + 1 if missed else 0
         if verdict == "flat" and misses:
             return _end(state, FLAT)
-        if missed and leg.aside and came_back(state.inner, leg, leg.scale, self.tolerance):
-            note = (
-                f"Probes and {misses} restarts found nothing lower, and the last came back to it."
-            )
-            return _end(state, _noted(claim, True, note))
+        if missed and leg.aside and (stop := (yield from self._judge_aside(state, claim, misses))):
+            return _end(state, stop)
         needed = 1 + len(state.space.start) // 8
         if misses >= needed + MOST_ASIDE:
             message = "Restarts near the best point end elsewhere, so it may be no minimum."
@@ -232,6 +231,22 @@ class Supervisor:
         tight = missed or verdict not in ("closer", "far")
         leg = replace(leg, misses=misses, tight=tight, aside=misses >= needed)
         return self._again(replace(state, leg=leg), "rescue")
+
+    def _judge_aside(self, state: Supervised, claim: Stop, misses: int) -> Step[Stop | None]:
+        """The end that a restart from one side has proved, if any."""
+        leg = state.leg
+        ended = came_back(state.inner, leg, leg.scale, self.tolerance)
+        if ended == "higher":
+            return None
+        if ended == "adrift":
+            return ADRIFT
+        if (yield from is_pole(state, leg.scale)):
+            return POLE
+        last = (
+            "came back to it" if ended == "same" else "ended as low elsewhere, so it is not sharp"
+        )
+        note = f"Probes and {misses} restarts found nothing lower, and the last {last}."
+        return _noted(claim, True, note)
 
     def _restart(self, state: Supervised) -> Step[Supervised]:
         restarts, leg, method = state.restarts + 1, state.leg, self._mover(state.leg)

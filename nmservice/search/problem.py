@@ -54,8 +54,9 @@ class Problem:
         self._lower = np.array([axis.lower for axis in axes], float)
         self._upper = np.array([axis.upper for axis in axes], float)
         self._start = np.clip([float(axis.start) for axis in axes], self._lower, self._upper)
-        self._free = np.flatnonzero((self._lower < self._upper) | keep_fixed)
-        self._log = np.flatnonzero([axes[i].log for i in self._free.tolist()])
+        self._is_free = (self._lower < self._upper) | keep_fixed
+        self._is_log = np.array([axis.log for axis in axes])[self._is_free]
+        self._free, self._log = self._is_free.nonzero()[0], self._is_log.nonzero()[0]
         self._integer = np.array([axis.integer for axis in axes])
         self._plain = len(self._free) == len(axes) and not (len(self._log) or self._integer.any())
         self.lower, self.upper = self.from_user(self._lower), self.from_user(self._upper)
@@ -66,8 +67,9 @@ class Problem:
     def from_user(self, x: Vector | Matrix) -> Vector | Matrix:
         """The method's coordinates for a point, or for a row of points."""
         z = np.asarray(x, float)[..., self._free]
-        with np.errstate(divide="ignore"):
-            z[..., self._log] = np.log(np.maximum(z[..., self._log], 0))
+        if len(self._log):
+            with np.errstate(divide="ignore"):
+                z[..., self._log] = np.log(np.maximum(z[..., self._log], 0))
         return z
 
     def to_user(self, z: Vector | Matrix) -> Vector | Matrix:
@@ -139,8 +141,8 @@ class Problem:
             violation=self._violation,
             from_user=self.from_user,
             margins=self._margins,
-            free=np.isin(range(len(self.axes)), self._free),
-            log=np.isin(range(len(self._free)), self._log),
+            free=self._is_free,
+            log=self._is_log,
         )
         if starts == 1:
             return [first]

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -65,6 +66,7 @@ class Track:
         self.stop: Stop | None = None
         self.best: Best | None = None
         self.iterations = self.evaluations = self.failed = 0
+        self._version = getattr(method, "version", 1)
         self._ran = 0  # evaluations that needed a run
         self._target = None if limits.target is None else problem.sign * limits.target
         self._earlier: set[int] = set()  # hashes of the points of the last whole span
@@ -96,17 +98,23 @@ class Track:
                     yield item
 
     def advance(self, value_of: ValueOf, trail: Trail, most: int, watch: Watch | None) -> bool:
-        """Go on while values are at hand. True if it stopped only after `most` iterations."""
-        last = self.iterations + most
-        while self.stop is None and self._answer(value_of, trail):
-            if self.iterations >= last:
-                return True
+        """Go on while values are at hand. True if it stopped only to hand control back.
+
+        It does so after `most` iterations, or sooner if they are large, as a grid's are.
+        """
+        iterations, evaluations = self.iterations + most, self.evaluations + 10 * most
+        while self.stop is None:
+            values = None
+            if self._step is None:
+                if self.iterations >= iterations or self.evaluations >= evaluations:
+                    return True
+                self._step = self.step()
+            elif self._answer(value_of, trail):
+                values = self._values
+            else:
+                break
             try:
-                if self._step is None:
-                    self._step = self.step()
-                    self._ask(next(self._step))
-                else:
-                    self._ask(self._step.send(self._values))
+                self._ask(self._step.send(values))  # type: ignore[arg-type]
             except StopIteration as end:
                 self._end_iteration(end.value, trail, watch)
         return False
@@ -186,12 +194,8 @@ class Track:
         return None
 
     def _runaway(self, state: State) -> Stop | None:
-        best, space = state.vertices[0], self.space
-        if max(map(abs, best.tolist())) < DIVERGED:
-            return None
-        unbounded = np.isinf(np.where(best > 0, space.upper, space.lower))
-        size = np.fmax(np.maximum(np.abs(space.start), 1), space.step)
-        if (unbounded & (np.abs(best) / DIVERGED > size)).any():
+        best = state.vertices[0]
+        if math.hypot(*best.tolist()) > DIVERGED and self.space.strayed(best, DIVERGED):
             return Stop("diverged", False, "The best point runs off to infinity.")
         return None
 
@@ -206,26 +210,40 @@ class Track:
         self.stop = stop
 
     def checkpoint(self) -> dict[str, Any]:
-        """The track as it stood after its last whole iteration, as JSON data."""
+        """The track as it stood after its last whole iteration, as JSON data.
+
+        Every later release must read these keys. Only `state` may change, along with `version`.
+        """
         evaluations, failed, ran, best = self.counts
         return {
-            "version": getattr(self.method, "version", 1),
+            "version": self._version,
             "state": encode(self.state),
-            "counts": [self.iterations, evaluations, failed, ran],
+            "iterations": self.iterations,
+            "evaluations": evaluations,
+            "failed": failed,
+            "ran": ran,
             "best": best and {"f": best.value.f, "x": point(best.key).tolist()},
-            "cycle": [sorted(self._earlier), sorted(self._recent), self._cycling],
+            "cycle": {
+                "earlier": sorted(self._earlier),
+                "recent": sorted(self._recent),
+                "found": self._cycling,
+            },
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.iterations, self.evaluations, self.failed, self._ran = saved["counts"]
-        earlier, recent, self._cycling = saved["cycle"]
-        self._earlier, self._recent = set(earlier), set(recent)
+        """Go on from a checkpoint, or start anew at its best point if the method has changed."""
+        self.iterations, self.evaluations = saved["iterations"], saved["evaluations"]
+        self.failed, self._ran, cycle = saved["failed"], saved["ran"], saved["cycle"]
+        self._earlier, self._recent = set(cycle["earlier"]), set(cycle["recent"])
+        self._cycling = cycle["found"]
         if best := saved["best"]:
             self.best = Best(Value(0.0, best["f"]), np.array(best["x"], float).tobytes())
-        if saved["version"] == getattr(self.method, "version", 1):
-            self.state = decode(saved["state"], self.space)
-        elif self.best is not None:
-            self.space = replace(self.space, start=self.problem.from_user(point(self.best.key)))
+        if saved["version"] == self._version:
+            with suppress(KeyError, TypeError):  # a state's class has gone, or has other fields
+                self.state = decode(saved["state"], self.space)
+        if self.state is None and self.best is not None:
+            start = self.problem.from_user(point(self.best.key))
+            self.space = replace(self.space, start=start, own_start=False)
         self._begin_iteration()
         if self.state is not None and (stop := self._check(self.state)):
             self.end(stop)

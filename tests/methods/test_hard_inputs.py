@@ -149,6 +149,52 @@ def test_no_minimum(f):
     assert not solve(f, [0, 0]).stop.converged
 
 
+@pytest.mark.parametrize(
+    "floor", [lambda t: -1e-6 * t, lambda t: -np.log1p(t * t), lambda t: 1 / (1 + t * t)]
+)
+def test_an_endless_valley_between_the_axes(floor):
+    """Far along it, the rounding of x is a noise in which every restart ends as low."""
+
+    def f(x):
+        along, *across = np.array([[2, 3, 6], [3, -6, 2], [6, 2, -3]]) / 7 @ x
+        return floor(along) + np.dot(across, across)
+
+    stops = [solve(f, [1, 2, start]).stop for start in range(3)]
+    assert not any(stop.converged for stop in stops)
+    assert "diverged" in [stop.reason for stop in stops]
+
+
+def test_a_kink_far_from_the_start_is_still_a_minimum():
+    run = solve(lambda x: abs(x[0] - 3e9) + abs(x[1] - x[0]), [1, 1])
+    assert run.stop.converged
+    assert_allclose(run.x, 3e9, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("height", "reason"),
+    [(np.log, "diverged"), (lambda r: -1 / r, "diverged"), (np.cbrt, "tolerance")],
+)
+def test_a_pole_is_no_minimum_but_a_cusp_is(height, reason):
+    def f(x):
+        return height(math.hypot(x[0] - 1, x[1] + 2) + 1e-30)
+
+    stop = solve(f, [3, 3], stop={"max_evaluations": 9000}).stop
+    assert (stop.reason, stop.converged) == (reason, reason == "tolerance")
+
+
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_a_saddle_in_a_corner(n):
+    """A volume, from a start of zero: f is level along every edge."""
+    run = solve(np.prod, [0] * n, bounds=[[0, 1]] * n, goal="maximize")
+    assert (run.f, run.stop.converged) == (1, True)
+
+
+def test_a_line_of_minima_is_said_to_be_one():
+    stop = solve(lambda x: (x[0] + 2 * x[1] - 1) ** 2, [3, 3]).stop
+    assert stop.converged
+    assert "as low elsewhere" in stop.message
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_mckinnon(sign):
     simplex = {"vertices": (sign * np.array(MCKINNON_SIMPLEX)).tolist()}
@@ -191,6 +237,35 @@ def test_thin_feasible_region():
 def test_an_equality_as_two_inequalities_is_not_misjudged():
     run = solve(lambda x: x @ x, [3, -1], constraints=["x1 + x2 >= 2", "x1 + x2 <= 2"])
     assert not run.stop.converged or run.f == pytest.approx(2)
+
+
+def test_nor_is_a_curved_one_that_the_objective_returns():
+    run = solve(lambda x: (x.sum(), [x @ x - 2, 2 - x @ x]), [1, -1], bounds=[[-3, 3]] * 2)
+    assert not run.stop.converged or run.f == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("method", ["box", "nelder-mead"])
+def test_a_simulator_that_prints_seven_digits_needs_no_long_check(method):
+    """Hock and Schittkowski's problem 37."""
+
+    def f(x):
+        return float(f"{-x.prod():.6e}"), [float(f"{72 - x @ [1, 2, 2]:.6e}")]
+
+    run = solve(f, [10] * 3, bounds=[[0, 42]] * 3, method=method)
+    assert (run.f, run.stop.converged) == (-3456, True)
+    assert "Probes all round it confirm" in run.stop.message
+    assert run.evaluations < 1000
+
+
+def test_nor_does_one_whose_constraint_bends_within_the_widest_probes():
+    """A cantilever of five sections, whose f is linear."""
+
+    def f(x):
+        return float(f"{0.0624 * x.sum():.6e}"), [1 - (np.array([61, 37, 19, 7, 1]) / x**3).sum()]
+
+    run = solve(f, [5] * 5, bounds=[[0.01, 100]] * 5, method="box")
+    assert (round(run.f, 5), run.stop.converged) == (1.33996, True)
+    assert run.evaluations < 1500
 
 
 def test_a_log_scale_and_maximize():

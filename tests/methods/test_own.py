@@ -1,14 +1,14 @@
 """The plug-ins of docs/methods.md, run as printed."""
 
+import importlib
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from pydantic import ValidationError
 
-from nmservice.methods.registry import METHODS
-from nmservice.methods.rules import RULES
 from tests import virtual
 from tests.methods.drive import Run, job, solve
 
@@ -29,11 +29,11 @@ def package(tmp_path, monkeypatch):
     info = tmp_path / "my_package-1.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: my-package\nVersion: 1\n")
-    (info / "entry_points.txt").write_text(re.sub(r'project.entry-points.|"', "", entries))
+    entries = re.sub(r'project.entry-points.|"', "", entries)
+    broken = "missing = no_such_module:Rule\nbare = my_package:Compass\n"
+    (info / "entry_points.txt").write_text(entries + broken)
     monkeypatch.syspath_prepend(tmp_path)
-    for choice in (METHODS, RULES):
-        monkeypatch.setattr(choice, "kinds", type(choice).kinds.func(choice))
-    yield sys.modules["my_package"]
+    yield importlib.import_module("my_package")
     del sys.modules["my_package"]
 
 
@@ -72,6 +72,15 @@ def test_a_rule_by_entry_point(package):
     *_, before, last = (iteration.state.values[0].f for iteration in run.iterations)
     assert (run.stop.reason, run.stop.converged) == ("halved", False)
     assert last < 0.1 * bowl([9, 9]) <= before
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("missing", "No module named"), ("bare", "not a subclass of Rule"), ("halve", "'halved'")],
+)
+def test_a_bad_plug_in_is_refused_with_its_cause(package, name, cause):
+    with pytest.raises(ValidationError, match=cause):
+        job([0, 0], stop={"rules": [name]})
 
 
 def test_a_rule_as_a_function():

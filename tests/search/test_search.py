@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,13 +129,35 @@ def test_a_long_replay_hands_control_back():
     assert search.behind
 
 
-def test_another_version_starts_anew_from_the_best_point():
-    part = solve(rosenbrock, [-1.2, 1], stop={"max_iterations": 30})
-    search = job([-1.2, 1]).search()
-    search.restore([part.search.checkpoint()[0] | {"version": 0}])
-    run = Run(search, rosenbrock).finish()
+def test_so_does_a_long_grid():
+    search = job([0] * 7, bounds=[[0, 1]] * 7, method={"name": "grid", "points": 10}).search()
+    assert len(search.advance(lambda key: Value(0, 0)).used) == 5 * 1024
+    assert search.behind
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [('"version": ', '"version": 9'), ("supervisor.Leg", "gone.Leg"), ('"tight"', '"loose"')],
+)
+def test_a_changed_method_starts_anew_from_the_best_point(old, new):
+    method = {"simplex": {"vertices": [[-1.2, 1], [-1, 1], [-1, 2]]}}
+    part = solve(rosenbrock, [-1.2, 1], method=method, stop={"max_iterations": 30})
+    first, second = (job([-1.2, 1], method=method).search() for _ in range(2))
+    first.restore(json.loads(json.dumps(part.search.checkpoint()).replace(old, new)))
+    second.restore(first.checkpoint())  # as if it was killed again at once
+    run = Run(second, rosenbrock).finish()
     assert run.points[0].tolist() == part.x.tolist()
+    assert run.evaluations == part.evaluations + len(run.points)
     assert run.stop.converged
+
+
+def test_a_checkpoint_of_the_first_release_goes_on():
+    saved = json.loads(Path(__file__).with_name("checkpoint-0.1.json").read_text())
+    search = job([-1.2, 1]).search()
+    search.restore(saved)
+    assert search.progress["iterations"] == 20
+    assert rosenbrock(point(search.best.key)) == search.best.value.f < 2.5
+    assert Run(search, rosenbrock).finish().stop.converged
 
 
 def test_a_checkpoint_is_strict_json_and_exact():
