@@ -53,7 +53,8 @@ class Durations:
         """
         typical = self.typical
         near = [typical - age for age in ages if abs(typical - age) < WINDOW * typical]
-        return max(near) + WINDOW * typical if near and self.even else 0
+        # A little past the window, or rounding could leave a run in it for ever.
+        return max(near) + 1.01 * WINDOW * typical if near and self.even else 0
 
 
 class Meter:

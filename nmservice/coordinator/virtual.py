@@ -61,7 +61,7 @@ class VirtualPool:
         ends = self._ends
         while ends and ends[0][1] not in self.running:
             heapq.heappop(ends)
-        self._waited += max(0, min(seconds, ends[0][0] - self.now())) if ends else seconds
+        self.spend(max(0, min(seconds, ends[0][0] - self.now())) if ends else seconds)
         now = self.now()
         ended: Ended = []
         while ends and ends[0][0] <= now + 1e-9:
@@ -70,6 +70,10 @@ class VirtualPool:
                 ended.append((order, self._finish(*self.running.pop(order))))
         self._waited = now - self._worked()  # the evaluations are not the coordinator's work
         return ended
+
+    def spend(self, seconds: float) -> None:
+        """Let time pass."""
+        self._waited += seconds
 
     def _finish(self, order: Order, task: Task, seconds: float) -> Outcome | Lost:
         if self._random.random() < self._losses:
