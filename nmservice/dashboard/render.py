@@ -33,11 +33,11 @@ templates = shared.overlay(
 
 
 def page(
-    name: str, request: Request, caller: Token | None = None, code: int = 200, **values: Any
+    name: str, request: Request, /, caller: Token | None = None, code: int = 200, **values: Any
 ) -> Response:
     cluster = request.app.state.service.coordinator.cluster if caller else None
     template = templates.get_template(f"{name}.html")
-    text = template.render(page=name, asset=assets.url, caller=caller, cluster=cluster, **values)
+    text = template.render(page=name, asset=assets.url, token=caller, cluster=cluster, **values)
     return HTMLResponse(text, code, HEADERS)
 
 
