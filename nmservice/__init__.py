@@ -3,7 +3,6 @@
 The names in `__all__` are the public Python interface. Every submodule is internal.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -16,6 +15,8 @@ if TYPE_CHECKING:
         ServiceError,
         Unreachable,
     )
+    from nmservice.local.scipy_style import minimize, scipy_method
+    from nmservice.methods import geometry
     from nmservice.methods.base import Space, State, Stop, Value
     from nmservice.methods.options import MethodOptions
     from nmservice.methods.rules import Rule
@@ -40,6 +41,9 @@ _HOMES: dict[str, str] = {
     "SupervisedOptions": "methods.supervised",
     "Unreachable": "client.errors",
     "Value": "methods.base",
+    "geometry": "methods",
+    "minimize": "local.scipy_style",
+    "scipy_method": "local.scipy_style",
 }
 
 __all__: list[str] = [
@@ -58,13 +62,16 @@ __all__: list[str] = [
     "SupervisedOptions",
     "Unreachable",
     "Value",
+    "geometry",
+    "minimize",
+    "scipy_method",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'nmservice' has no attribute {name!r}")
-    return getattr(import_module(f"nmservice.{_HOMES[name]}"), name)
+    return getattr(__import__(f"nmservice.{_HOMES[name]}", fromlist=[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,0 +1,158 @@
+"""Packs the user's function for the workers, and tells whether it is the function of before."""
+
+import functools
+import hashlib
+import io
+import os
+import pickle
+import random
+import secrets
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from nmservice.local.call import Function
+
+Cached = type(functools.cache(len))
+GENERATORS = random.Random, np.random.Generator, np.random.RandomState
+
+
+def pack(function: Function) -> bytes:
+    """What `call.in_worker` reads: this process's surroundings, then the function."""
+    path = [os.path.abspath(entry) for entry in sys.path]
+    surroundings = pickle.dumps((os.getcwd(), path, dict(os.environ)))
+    # By value, the caller's modules arrive as they are now, not as a fresh import would make them.
+    with suppress(Exception), _own_modules_by_value():
+        return surroundings + _dumps(function)
+    try:
+        return surroundings + _dumps(function)
+    except Exception as error:
+        raise TypeError(
+            f"fun: it cannot be sent to workers: {error}. Open files, locks and connections "
+            "inside the function, or keep them in a module that it imports"
+        ) from error
+
+
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, Cached) and item.__module__ == "__main__":  # pickle gives only its name
+            return _cached, (item.__wrapped__, item.cache_parameters())
+        return super().reducer_override(item)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _dumps(function: Function) -> bytes:
+    _Packer(file := io.BytesIO()).dump(function)
+    return file.getvalue()
+
+
+@contextmanager
+def _own_modules_by_value() -> Iterator[None]:
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [m for name, m in list(sys.modules.items()) if name not in registered and _is_own(name)]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@functools.cache
+def _libraries() -> tuple[str, ...]:
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return tuple(f"{folder}{os.sep}" for folder in folders)
+
+
+def _is_own(name: str | None) -> bool:
+    """Whether a module is the caller's own Python code, and no installed library."""
+    module = sys.modules.get(name or "")
+    if type(module) is not ModuleType or module.__name__ != name:
+        return False
+    file = vars(module).get("__file__") or ""
+    installed = file.startswith(_libraries()) or "site-packages" in Path(file).parts
+    ours = name.partition(".")[0] in ("nmservice", "nmworker")
+    return file.endswith(".py") and not installed and not ours
+
+
+def fingerprint(function: Function) -> str:
+    """A digest of the function's code and of the data that it refers to.
+
+    It is the same in another process, and after comments or other functions have been edited.
+    """
+    digest = hashlib.sha256()
+    try:
+        _Describer(SimpleNamespace(write=digest.update), 5).dump((function.fun, function.args))
+    except Exception:  # what cannot be described counts as changed
+        return secrets.token_hex(32)
+    return digest.hexdigest()
+
+
+class _Describer(pickle.Pickler):
+    """Writes a pickle that is never loaded, so any stand-in will do for what pickle refuses."""
+
+    def persistent_id(self, item: Any) -> Any:
+        if type(item) in (set, frozenset):  # their order differs between processes
+            return sorted(map(repr, item))
+        return item.encode(errors="replace") if type(item) is str else None
+
+    def reducer_override(self, item: Any) -> Any:
+        if item is tuple:
+            return NotImplemented
+        # As the state, the description comes after the item is noted, so cycles end.
+        return tuple, (), [_description(item)]
+
+
+def _description(item: Any) -> object:
+    match item:
+        case CodeType():
+            return item.co_code, item.co_names, item.co_consts
+        case FunctionType():
+            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+            if _is_library(item.__globals__.get("__name__")):
+                return item.__module__, item.__qualname__, cells
+            used = [item.__globals__.get(name) for name in _names(item.__code__)]
+            return item.__code__, item.__defaults__, item.__kwdefaults__, cells, used
+        case ModuleType():
+            return item.__name__ if _is_library(item.__name__) else _members(item)
+        case type():
+            library = _is_library(item.__module__)
+            return item.__qualname__ if library else (item.__bases__, _members(item))
+        case staticmethod() | classmethod() | Cached():
+            return item.__wrapped__
+        case property():
+            return item.fget
+        case np.ndarray() if not item.dtype.hasobject:
+            return str(item.dtype), item.shape, hashlib.sha256(item.tobytes()).digest()
+    if not isinstance(item, GENERATORS):
+        with suppress(Exception):
+            parts = item.__reduce_ex__(4)
+            return [list(part) if isinstance(part, Iterator) else part for part in parts]
+    return type(item)
+
+
+def _is_library(name: str | None) -> bool:
+    return name in sys.modules and name != "__main__" and not _is_own(name)
+
+
+def _members(item: Any) -> dict[str, Any]:
+    return {k: v for k, v in vars(item).items() if not k.startswith("__") or k == "__call__"}
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

@@ -1,0 +1,181 @@
+"""Drives a search to its end. Every front comes through here.
+
+The search, and so the user's callback, always runs in the calling thread, and asks a source for one
+value at a time. Workers and checkpoints only change the source, so they cannot change the result.
+"""
+
+import math
+import numbers
+import os
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypedDict
+
+from nmservice.local.call import Caller, Function, is_error
+from nmservice.methods.base import FAILED, Stop, Value
+from nmservice.search.problem import Key, Problem, point
+from nmservice.search.track import Iteration
+from nmservice.spec.job import JobSpec
+from nmworker.task import Outcome
+
+HALTED = Stop("callback", False, "The callback stopped the search.")
+EVALUATION_KEYS = "timeout", "retries", "lookahead"
+
+
+class Running(TypedDict, total=False):
+    """The keywords that every front takes."""
+
+    workers: int
+    checkpoint: str | os.PathLike[str] | None
+    trust_checkpoint: bool
+    on_error: Literal["raise", "skip"]
+    timeout: float | None
+    retries: int
+    lookahead: bool
+
+
+@dataclass(frozen=True)
+class Manner:
+    """How the points are run, apart from what the job's `evaluation` says."""
+
+    workers: int = 1
+    checkpoint: str | os.PathLike[str] | None = None
+    trust_checkpoint: bool = False
+    on_error: str = "raise"
+
+    def __post_init__(self) -> None:
+        workers: object = self.workers
+        whole = isinstance(workers, numbers.Integral) and not isinstance(workers, bool)
+        if not whole or (self.workers < 1 and self.workers != -1):
+            raise ValueError(f"workers: expected a count, or -1 for every core, not {workers!r}")
+        if not isinstance(self.checkpoint, str | os.PathLike | None) or self.checkpoint == "":
+            raise ValueError(f"checkpoint: expected a file's path, not {self.checkpoint!r}")
+        if self.on_error not in ("raise", "skip"):
+            raise ValueError(f"on_error: expected 'raise' or 'skip', not {self.on_error!r}")
+
+    @property
+    def slots(self) -> int:
+        return os.cpu_count() or 1 if self.workers == -1 else int(self.workers)
+
+
+def split(running: Running | dict[str, Any]) -> tuple[Manner, dict[str, Any]]:
+    """The manner and the job's `evaluation` in a front's keywords."""
+    rest = dict(running)
+    evaluation = {key: rest.pop(key) for key in EVALUATION_KEYS if key in rest}
+    return Manner(**rest), evaluation  # type: ignore[arg-type]
+
+
+class Source(Protocol):
+    @property
+    def runs(self) -> int:
+        """How often the function has run to its end."""
+
+    def value(self, key: Key, deadline: float) -> Value | None:
+        """The point's value, or None if that is not known by the deadline."""
+
+    def outcome(self, key: Key) -> Outcome:
+        """The error and the outputs of a point that has a value."""
+
+    def exception(self, key: Key) -> Exception | None:
+        """What the function raised there, if it is at hand."""
+
+
+class Direct:
+    """The source for one worker and no checkpoint: the function itself."""
+
+    def __init__(self, function: Function, problem: Problem) -> None:
+        self._caller, self._problem = Caller(function), problem
+        self._known: dict[Key, Value] = {}
+        self._outcomes: dict[Key, Outcome] = {}
+
+    @property
+    def runs(self) -> int:
+        return len(self._known)
+
+    def value(self, key: Key, deadline: float) -> Value | None:
+        value = self._known.get(key)
+        if value is None and time.monotonic() < deadline:
+            result = self._caller.call(key)
+            if isinstance(result, float):
+                value = self._problem.value(result)
+            else:
+                value = self._problem.value(result.f, result.constraints)
+                self._outcomes[key] = result
+            self._known[key] = value
+        return value
+
+    def outcome(self, key: Key) -> Outcome:
+        return self._outcomes.get(key, Outcome("ok"))
+
+    def exception(self, key: Key) -> Exception | None:
+        return self._caller.raised.get(key)
+
+
+def _source(spec: JobSpec, function: Function, manner: Manner) -> AbstractContextManager[Source]:
+    options = spec.evaluation
+    if manner.slots == 1 and not (manner.checkpoint or options.timeout or options.retries):
+        return nullcontext(Direct(function, spec.problem()))
+    from nmservice.local.coordinated import coordinated  # the store is slow to import
+
+    return coordinated(spec, function, manner)
+
+
+class Run:
+    """One search. `watch` sees each iteration, and returns true to stop."""
+
+    def __init__(self, spec: JobSpec, watch: Callable[[Iteration], bool] | None = None) -> None:
+        def relay(iteration: Iteration) -> Stop | None:
+            if watch and watch(iteration):
+                self._halted = True
+                self.search.end(HALTED)
+            return HALTED if self._halted else None
+
+        self.spec, self.search = spec, spec.search(relay if watch else None)
+        self.values: dict[Key, Value] = {}
+        """Of the points that the method asked for and that were run."""
+        self.failures: dict[Key, str] = {}
+        self.outputs: dict[str, Any] = {}
+        self.runs, self._halted = 0, False
+
+    def finish(self, function: Function, manner: Manner) -> Stop:
+        """Search to the end, and say why it came."""
+        seconds = self.spec.stop.max_seconds or math.inf
+        deadline = time.monotonic() + seconds
+        search, values = self.search, self.values
+
+        def value_of(key: Key) -> Value | None:
+            value = source.value(key, deadline)
+            if value is not None:
+                values[key] = value
+            if value == FAILED:
+                self.failures[key] = source.outcome(key).error or ""
+                if manner.on_error == "raise":
+                    self._raise(source, key)
+            return value
+
+        with _source(self.spec, function, manner) as source:
+            while search.behind:
+                search.advance(value_of)
+            search.end(Stop("max_seconds", False, f"The {seconds:g} seconds are up."))
+            self.runs = source.runs
+            if search.best:
+                self.outputs = source.outcome(search.best.key).outputs
+            return self._stop(source)
+
+    def _stop(self, source: Source) -> Stop:
+        stop = HALTED if self._halted else self.search.stop
+        assert stop
+        if stop.reason != "error":
+            return stop
+        # A function that has never worked has a bug, which the user must not overlook.
+        key, error = next(iter(self.failures.items()))
+        self._raise(source, key)
+        return stop._replace(message=f"{stop.message} {error.splitlines()[0]}")
+
+    def _raise(self, source: Source, key: Key) -> None:
+        if is_error(self.failures[key]):
+            error = source.exception(key) or RuntimeError(self.failures[key])
+            error.add_note(f"The objective was called with x = {point(key).tolist()}.")
+            raise error
