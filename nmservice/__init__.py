@@ -15,6 +15,8 @@ if TYPE_CHECKING:
         ServiceError,
         Unreachable,
     )
+    from nmservice.local.matlab_style import fminbnd, fminsearch, gridsearch
+    from nmservice.local.optimset import optimget, optimset
     from nmservice.local.scipy_style import minimize, scipy_method
     from nmservice.methods import geometry
     from nmservice.methods.base import Space, State, Stop, Value
@@ -41,8 +43,13 @@ _HOMES: dict[str, str] = {
     "SupervisedOptions": "methods.supervised",
     "Unreachable": "client.errors",
     "Value": "methods.base",
+    "fminbnd": "local.matlab_style",
+    "fminsearch": "local.matlab_style",
     "geometry": "methods",
+    "gridsearch": "local.matlab_style",
     "minimize": "local.scipy_style",
+    "optimget": "local.optimset",
+    "optimset": "local.optimset",
     "scipy_method": "local.scipy_style",
 }
 
@@ -62,8 +69,13 @@ __all__: list[str] = [
     "SupervisedOptions",
     "Unreachable",
     "Value",
+    "fminbnd",
+    "fminsearch",
     "geometry",
+    "gridsearch",
     "minimize",
+    "optimget",
+    "optimset",
     "scipy_method",
 ]
 

@@ -45,8 +45,8 @@ class Checkpoint:
 
     def __exit__(self, *_: object) -> None:
         self.store.close()
-        if self._path:
-            _origins[fingerprint(self._function)] = self._fingerprint
+        if self._path and (after := fingerprint(self._function)) != self._fingerprint:
+            _origins[after] = self._fingerprint
 
     def job(self) -> Job:
         return self.store.jobs.get(self._id)
@@ -59,7 +59,10 @@ class Checkpoint:
         return self._runs
 
     def take_up(self, spec: JobSpec, trust: bool, retry: bool) -> None:
-        """Queue the job, to be replayed from its start. With `retry`, errors are run again."""
+        """Queue the job, to be replayed from its start.
+
+        Points that ended in an error are run again if `retry` or if the function has changed.
+        """
         jobs, spec = self.store.jobs, _storable(spec, self._fingerprint)
         found = jobs.page(2).items
         if not found:
@@ -74,11 +77,12 @@ class Checkpoint:
             if job.spec[field] != stored[field]:
                 self._refuse(f"belongs to another problem, with {words} unlike this one's")
         before = job.spec["objective"]["args"]["fingerprint"]
-        if not trust and before not in (self._fingerprint, _origins.get(self._fingerprint)):
+        changed = before not in (self._fingerprint, _origins.get(self._fingerprint))
+        if changed and not trust:
             self._compare()
         if job.status in ACTIVE:
             jobs.pause(job.id)
-        errors = retry and any(is_error(run.error) for run in self.runs().values())
+        errors = (retry or changed) and any(is_error(run.error) for run in self.runs().values())
         jobs.resume(job.id, spec, retry_failed=errors)
 
     def _compare(self) -> None:

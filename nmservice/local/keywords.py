@@ -28,6 +28,15 @@ NOT_FOR_METHODS = {*JOB_KEYS, *OTHER_KEYS, *Running.__annotations__, *StopOption
 ENDLESS = 2**53
 
 
+def limit(given: Any) -> Any:
+    """A count that may be written as any float, infinity too."""
+    return math.ceil(min(given, ENDLESS)) if isinstance(given, float) and given > 0 else given
+
+
+def tolerance(given: Any) -> Any:
+    return sys.float_info.max if given == math.inf else given
+
+
 class Keywords:
     """None stands for a keyword that is left out, as in SciPy."""
 
@@ -75,16 +84,13 @@ class Keywords:
         stop = self._among(StopOptions.model_fields)
         for key in "x_tolerance", "f_tolerance":
             self.names.setdefault(key, "tol")
-            limit = stop.get(key, tol)
-            stop[key] = sys.float_info.max if limit == math.inf else limit
+            stop[key] = tolerance(stop.get(key, tol))
         limits = {key: stop[key] for key in ("max_iterations", "max_evaluations") if key in stop}
         if list(limits.values()) == [math.inf]:  # as in SciPy, the other limit keeps it finite
             other = "max_iterations" if "max_evaluations" in limits else "max_evaluations"
             if self._given.get("preset") == "scipy":
                 stop[other] = LIMIT_PER_VARIABLE * count
-        for key, limit in limits.items():
-            if isinstance(limit, float) and limit > 0:
-                stop[key] = math.ceil(min(limit, ENDLESS))
+        stop |= {key: limit(given) for key, given in limits.items()}
         if stop.get("max_iterations") == 0:  # SciPy evaluates the first simplex all the same
             stop["max_iterations"] = 1
         if not isinstance(stop.get("rules", []), list):

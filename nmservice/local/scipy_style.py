@@ -1,7 +1,6 @@
 """`minimize` and `scipy_method`: SciPy's arguments and result fields."""
 
 import inspect
-import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,20 +13,12 @@ from numpy.typing import ArrayLike
 from nmservice.local.call import Function
 from nmservice.local.keywords import Keywords
 from nmservice.local.record import Record
+from nmservice.local.results import scipy_result, shown
 from nmservice.local.run import Run
 from nmservice.local.spec import make_spec
-from nmservice.methods.base import FAILED, State, Stop, Value, Vector
-from nmservice.search.problem import Problem, point
+from nmservice.methods.base import Stop, Vector
+from nmservice.search.problem import Problem
 from nmservice.search.track import Iteration, Track
-
-STATUS = {"max_evaluations": 1, "max_iterations": 2, "callback": 99}
-OTHER_STATUS = 3
-SCIPY_SAYS = {
-    0: "Optimization terminated successfully.",
-    1: "Maximum number of function evaluations has been exceeded.",
-    2: "Maximum number of iterations has been exceeded.",
-    99: "`callback` raised `StopIteration`.",
-}
 
 
 def minimize(
@@ -62,7 +53,7 @@ def minimize(
     A point at which `fun` raises counts as the worst, and is listed in the result's `errors`. The
     exception is raised if no point has worked, or at once under a preset.
     """
-    if any(given not in (None, False) for given in (jac, hess, hessp)):
+    if any(given is not None and given is not False for given in (jac, hess, hessp)):
         warnings.warn("nmservice does not use jac, hess or hessp", UserWarning, stacklevel=2)
     function = Function(fun, args if isinstance(args, tuple) else (args,), None, jac is True)
     given = Keywords(options or {}, keywords)
@@ -76,7 +67,7 @@ def minimize(
     as_scipy = getattr(spec.method, "preset", None) == "scipy"
     if as_scipy and progress.watch_cut_step(run.search.leader, stop):
         stop = Stop("callback", False, "")
-    result = _result(run, stop, as_scipy)
+    result = scipy_result(run, stop, as_scipy)
     if given.return_all:
         result.allvecs = progress.paths.get(run.search.leader.index, [])
     if given.disp:
@@ -138,71 +129,6 @@ class _Progress:
             return False
         cut = last.evaluations < track.evaluations
         return cut and self.watch(last._replace(evaluations=track.evaluations))
-
-
-def shown(problem: Problem, value: Value) -> float:
-    """A value as the user's function gave it: NaN if it failed, infinite if it is infeasible."""
-    return (
-        math.nan if value == FAILED else problem.sign * (math.inf if value.violation else value.f)
-    )
-
-
-def best_of(track: Track) -> tuple[Vector, float]:
-    """The best point and its value. If none has a value, where the search stands, and NaN."""
-    if track.best:
-        return point(track.best.key).copy(), shown(track.problem, track.best.value)
-    where = track.state.vertices[0] if track.state else track.space.start
-    return np.array(track.problem.to_user(where)), math.nan
-
-
-def _simplex(track: Track) -> tuple[Vector, Vector]:
-    state: State | None = track.state
-    if state is None:
-        x, f = best_of(track)
-        return np.array([x]), np.array([f])
-    values = [shown(track.problem, value) for value in state.values]
-    return np.array(track.problem.to_user(state.vertices)), np.array(values)
-
-
-def _ending(track: Track, stop: Stop) -> Record:
-    success = stop.converged or stop.reason == "target"
-    status = 0 if success else STATUS.get(stop.reason, OTHER_STATUS)
-    x, fun = best_of(track)
-    return Record(
-        message=stop.message,
-        success=success,
-        status=status,
-        reason=stop.reason,
-        fun=fun,
-        x=x,
-        nit=track.iterations,
-        nfev=track.evaluations,
-    )
-
-
-def _result(run: Run, stop: Stop, as_scipy: bool) -> Record:
-    search = run.search
-    result, progress = _ending(search.leader, stop), search.progress
-    if as_scipy and result.status in SCIPY_SAYS and stop.reason != "target":
-        caveat = f" {stop.message}" if stop.converged else ""
-        result.message = SCIPY_SAYS[result.status] + caveat
-    if run.failures and stop.reason != "error":
-        result.message += f" The function failed at {len(run.failures)} of its points; see errors."
-    result.update(
-        nit=progress["iterations"],
-        nfev=progress["evaluations"],
-        runs=run.runs,
-        final_simplex=_simplex(search.leader),
-        errors=[{"x": point(key).tolist(), "error": text} for key, text in run.failures.items()],
-    )
-    if run.outputs:
-        result.outputs = run.outputs
-    if len(search.tracks) > 1:
-        result.starts = [
-            Record(_ending(track, track.stop or stop), x0=search.problem.to_user(track.space.start))
-            for track in search.tracks
-        ]
-    return result
 
 
 def _display(result: Record) -> None:

@@ -54,7 +54,8 @@ def _field(location: Sequence[str | int], names: Mapping[str, str]) -> str:
             location = location[1:]
     head, *rest = location
     tail = (f"[{part}]" if isinstance(part, int) else f".{part}" for part in rest)
-    return names.get(str(head), str(head)) + "".join(tail)
+    path = names.get(str(head), str(head)) + "".join(tail)
+    return names.get(path, path)
 
 
 def plain(item: Any) -> Any:
