@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import get_args
 
 from fastapi import APIRouter, Depends, HTTPException, Response
-from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
@@ -48,7 +47,7 @@ async def get_cluster(service: Serving) -> Cluster:
     return service.coordinator.cluster
 
 
-@guarded.get("/metrics", response_class=PlainTextResponse)
+@guarded.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(service: Serving) -> Response:
     """For Prometheus."""
     text = generate_latest(_Figures(service)) + generate_latest(REGISTRY)

@@ -17,6 +17,8 @@ _KEYS = ("base64", "executable")
 
 
 def _validate(given: object) -> dict[str, File]:
+    if given == []:  # as a job's stored `spec` shows it
+        return {}
     if not isinstance(given, dict):
         refuse(
             'expected names with their contents, as in {"model.py": "text", "a.bin": {"base64":'
