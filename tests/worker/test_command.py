@@ -188,3 +188,11 @@ def test_check_shows_the_inputs_and_outputs_of_one_run():
     assert report.unused == ["b"]
     report = check(make_task("a + b"), [1, 2])
     assert (report.command, report.unused, report.outcome.f) == ([], [], 3)
+
+
+@pytest.mark.parametrize(
+    ("script", "killed"), [("kill -TERM $$", True), ("kill -SEGV $$", False), ("exit 15", False)]
+)
+def test_a_signal_from_outside_is_told_apart_from_the_programs_own_fault(script, killed):
+    outcome = evaluate(shell_task(script), [0, 0])
+    assert (outcome.status, outcome.killed) == ("failed", killed)

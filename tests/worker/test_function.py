@@ -133,6 +133,7 @@ def test_a_crash_is_one_failed_evaluation(fault, messages):
     assert all(message in outcome.error for message in messages), outcome.error
     assert len(outcome.error) < 10_000
     assert "keeper.py" not in outcome.error
+    assert outcome.killed == ("os.kill" in fault)
     assert evaluate(task, [0, 0]).f == 5
 
 

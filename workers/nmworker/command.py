@@ -17,7 +17,7 @@ from nmworker import protocols
 from nmworker.expression import ExpressionError, parse, parse_constraint
 from nmworker.folders import fill, pack, remove
 from nmworker.outcomes import RunError, failed, measured
-from nmworker.processes import adopt_orphans, describe_exit, end_descendants
+from nmworker.processes import adopt_orphans, describe_exit, end_descendants, was_killed
 from nmworker.reading import BLOCK, Scanner, Tail, count_fault, decode, read_number
 from nmworker.task import File, Outcome, Task
 from nmworker.templates import named, render, render_file
@@ -72,7 +72,8 @@ class Commands:
                 logs = {f"{name}.txt": tail.content for name, tail in run.logs.items()}
                 outcome = replace(outcome, folder=pack(run.folder, logs))
         except (RunError, OSError) as error:
-            outcome = replace(failed(str(error)), outputs=measured(0, (), run.outputs).outputs)
+            outputs = measured(0, (), run.outputs).outputs
+            outcome = replace(failed(str(error)), outputs=outputs, killed=was_killed(run.code))
         finally:
             remove(place)
         return replace(outcome, seconds=run.seconds)
@@ -119,10 +120,10 @@ class _Run:
         began = time.perf_counter()
         code = self._follow(self._launch(command, files.get(program)))
         self.seconds = time.perf_counter() - began
+        self.code = code
         # Dakota pays no heed to other exit statuses, so its drivers need not either.
         if code and (self.protocol.get("name") != "dakota" or code < 0 or code == 255):
             raise RunError(self._ending(code))
-        self.code = code
 
     def _ending(self, code: int) -> str:
         said = self.logs["stderr"].text().strip().rpartition("\n")[2].strip()

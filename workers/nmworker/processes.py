@@ -49,6 +49,11 @@ def end_descendants(session: int, adopts: bool) -> None:
         time.sleep(0.002 + waited / 10)
 
 
+def was_killed(code: int | None) -> bool:
+    """Whether a return code tells of a shutdown or the like, and not of the program's own fault."""
+    return code is None or -code in (signal.SIGKILL, signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
+
+
 def describe_exit(code: int) -> str:
     """How a process ended, from a return code as `subprocess` gives it."""
     if code >= 0:

@@ -13,7 +13,7 @@ from dataclasses import replace
 from nmworker.expression import ExpressionError, parse
 from nmworker.host import Host, settings
 from nmworker.outcomes import failed, from_exception, from_value, measured, with_output
-from nmworker.processes import describe_exit
+from nmworker.processes import describe_exit, was_killed
 from nmworker.task import Outcome, Task
 
 __all__ = ["Run", "close", "evaluate", "from_exception", "from_value", "start", "warm"]
@@ -95,7 +95,8 @@ class Run:
         self._host, seconds = None, self._seconds()
         code = host.close(wait=2)
         how = "was lost" if code is None else describe_exit(code)
-        self._end(host, failed(f"the process that ran the objective {how}", seconds=seconds))
+        outcome = failed(f"the process that ran the objective {how}", seconds=seconds)
+        self._end(host, replace(outcome, killed=was_killed(code)))
 
     def _end(self, host: Host, outcome: Outcome) -> None:
         self._host, self.stdout, self.stderr = None, host.stdout.text(), host.stderr.text()

@@ -39,3 +39,5 @@ class Outcome:
     seconds: float = 0.0
     folder: bytes | None = None
     """The run's folder as a zip archive, if the job keeps its best run and this may be it."""
+    killed: bool = False
+    """Whether a signal from outside ended it, which says nothing about the point."""

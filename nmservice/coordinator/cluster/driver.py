@@ -6,7 +6,6 @@ driver when the head is lost. It ends, with all that it started, when the server
 
 import asyncio
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -37,8 +36,6 @@ REPORT_SECONDS = 1.0
 OBJECT_STORE_BYTES = 200 * 2**20
 PARTING_SECONDS = 1.0
 GATEWAY = "nmservice-gateway"
-KILLED = re.compile(r"the (command|process .*?) was (lost|killed by SIG(KILL|TERM|HUP|INT))")
-"""A node that is shut down may lose its simulators before its workers. That is not a result."""
 
 
 class Driver:
@@ -119,7 +116,7 @@ class Driver:
         finally:
             if signs is not None and not isinstance(result, Outcome):
                 ray.cancel(signs)
-        if isinstance(result, Outcome) and KILLED.match(result.error or ""):
+        if isinstance(result, Outcome) and result.killed:
             result = Lost(str(result.error))
         self._send("ended", order.id, result)
 
