@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import re
 from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
@@ -31,6 +32,12 @@ router = APIRouter()
 def url(name: str) -> str:
     """It changes with the content, so browsers may keep the file for good."""
     return f"/static/{name}?v={hashlib.sha256(FILES[name].read_bytes()).hexdigest()[:12]}"
+
+
+@cache
+def map_style_ids() -> list[str]:
+    """Plotly inlines styles for maps, which our policy forbids, unless it finds these ids."""
+    return re.findall(r'getElementById\("([0-9a-f]{64})"\)', PLOTLY.read_text("utf-8"))
 
 
 @cache

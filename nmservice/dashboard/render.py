@@ -15,10 +15,19 @@ from nmservice.store.errors import NotFound, Unavailable
 from nmservice.store.tokens import Token
 
 EMPTY = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
-"""Plotly adds empty style elements, and then fills them through the CSS object model."""
-POLICY = (
-    f"default-src 'none'; script-src 'self'; style-src 'self' {EMPTY}; connect-src 'self'; "
-    "img-src 'self' data: blob:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+POLICY = "; ".join(
+    [
+        "default-src 'none'",
+        "script-src 'self'",
+        # Plotly fills empty style elements from its script, and sets attributes on its drawings.
+        f"style-src 'self' {EMPTY}",
+        "style-src-attr 'unsafe-inline'",
+        "img-src 'self' data: blob:",
+        "connect-src 'self'",
+        "form-action 'self'",
+        "base-uri 'none'",
+        "frame-ancestors 'none'",
+    ]
 )
 HEADERS = {
     "Content-Security-Policy": POLICY,
@@ -30,14 +39,15 @@ HEADERS = {
 templates = shared.overlay(
     loader=ChoiceLoader([PackageLoader("nmservice.dashboard"), PackageLoader("nmservice.plots")])
 )
+templates.globals = shared.globals | {"asset": assets.url, "map_style_ids": assets.map_style_ids}
 
 
 def page(
-    name: str, request: Request, /, caller: Token | None = None, code: int = 200, **values: Any
+    name: str, request: Request, token: Token | None = None, /, code: int = 200, **values: Any
 ) -> Response:
-    cluster = request.app.state.service.coordinator.cluster if caller else None
+    cluster = request.app.state.service.coordinator.cluster if token else None
     template = templates.get_template(f"{name}.html")
-    text = template.render(page=name, asset=assets.url, token=caller, cluster=cluster, **values)
+    text = template.render(page=name, token=token, cluster=cluster, **values)
     return HTMLResponse(text, code, HEADERS)
 
 

@@ -10,7 +10,7 @@ from nmservice.spec.samples import Samples
 
 MOST_STRIPS = 6
 """Variables that get a plot each. More share a map."""
-SHADES = [[0, style.BLUE], [0.5, "#d5d9e0"], [1, style.ORANGE]]
+SHADES = [[0, "rgba(59,130,246,0.06)"], [1, style.BLUE]]
 
 
 def variables(samples: Samples) -> Figure:
@@ -25,20 +25,30 @@ def variables(samples: Samples) -> Figure:
 def _strips(
     declared: list[dict[str, Any]], numbers: list[int], paths: list[list[float | None]]
 ) -> Figure:
-    data, share = [], 1 / len(declared)
+    data, labels, share = [], [], 1 / len(declared)
     axes: dict[str, Any] = {}
     for index, (variable, path) in enumerate(zip(declared, paths, strict=True)):
-        suffix = str(index + 1) if index else ""
-        data.append(style.line(numbers, path, style.colour(index), yaxis=f"y{suffix}"))
-        axes[f"yaxis{suffix}"] = style.axis(
-            style.plain(variable["name"]),
-            log=variable["scale"] == "log",
-            domain=[max(1 - (index + 0.88) * share, 0), 1 - index * share],
-            nticks=4,
-        )
-    xaxis = _iteration_axis(numbers, anchor=data[-1]["yaxis"])
-    height = max(350, 80 + 70 * len(declared))
-    return style.figure("Variables", data, xaxis=xaxis, height=height, **axes)
+        suffix, colour = str(index + 1) if index else "", style.colour(index)
+        foot, top = max(1 - (index + 1) * share, 0), 1 - index * share - 0.05 * bool(index)
+        data.append(style.line(numbers, path, colour, yaxis=f"y{suffix}"))
+        log = variable["scale"] == "log"
+        axes[f"yaxis{suffix}"] = style.axis(log=log, domain=[foot, top], nticks=4)
+        place = {"xref": "paper", "yref": "paper", "x": 1, "y": top, "yanchor": "bottom"}
+        name = {"text": style.plain(variable["name"]), "font": {"color": colour, "weight": 600}}
+        labels.append(place | name | {"showarrow": False, "borderpad": 0})
+    return style.figure(
+        "Variables",
+        data,
+        xaxis=_iteration_axis(numbers, anchor=data[-1]["yaxis"]),
+        annotations=labels,
+        height=height(len(declared)),
+        **axes,
+    )
+
+
+def height(variables: int) -> int:
+    """Of the variables' figure, and of the simplex's, which stands beside it."""
+    return max(380, 80 + 75 * min(variables, MOST_STRIPS))
 
 
 def _map(
@@ -66,6 +76,7 @@ def _map(
         [heatmap] if numbers else [],
         xaxis=_iteration_axis(numbers, showgrid=False),
         yaxis=style.axis(type="category", autorange="reversed", showgrid=False),
+        height=height(len(declared)),
     )
 
 
@@ -86,7 +97,7 @@ def size(samples: Samples) -> Figure:
         [style.line(numbers, sizes, style.GREEN)],
         "The method holds one point" if numbers else style.NOTHING,
         xaxis=_iteration_axis(numbers),
-        yaxis=style.axis("longest edge from the best vertex", style.suits_log(sizes)),
+        yaxis=style.axis("longest edge", style.suits_log(sizes)),
     )
 
 

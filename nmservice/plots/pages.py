@@ -30,19 +30,16 @@ templates.filters |= {
     f.__name__: f for f in (words.number, words.count, words.times, words.duration)
 }
 templates.filters["indented"] = partial(json.dumps, indent=2, ensure_ascii=False)
-templates.globals |= {
-    "verdict": words.verdict,
-    "place": words.place,
-    "zip": zip,
-    "version": __version__,
-}
+templates.globals |= {f.__name__: f for f in (words.verdict, words.no_value, words.place, zip)}
 templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
 def report(samples: Samples) -> str:
     """A job's result and figures, as one HTML file that loads nothing else."""
     figures = {name: figure(samples, name) for name in NAMES}
-    return _alone("report.html", samples=samples, job=samples.job, figures=figures)
+    return _alone(
+        "report.html", version=__version__, samples=samples, job=samples.job, figures=figures
+    )
 
 
 def sheet(figures: Sequence[Figure], reloading: bool = False) -> str:

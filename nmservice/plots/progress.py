@@ -12,7 +12,6 @@ Scale: TypeAlias = Literal["auto", "linear", "log", "gap"]
 Against: TypeAlias = Literal["evaluations", "seconds"]
 Height: TypeAlias = Callable[[float], float]
 
-NO_VALUE = "No feasible point with a finite value"
 UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60)
 FAILURES = "failed", "timeout"
 
@@ -22,7 +21,7 @@ def best_by_evaluations(samples: Samples, scale: Scale = "auto") -> Figure:
     return style.figure(
         "Best value by evaluations",
         _staircase(samples, "evaluations", 1, height, style.BLUE, "best"),
-        NO_VALUE,
+        words.no_value(samples.job),
         xaxis=_count_axis([samples]),
         yaxis=yaxis,
     )
@@ -56,7 +55,7 @@ def best_by_time(samples: Samples, scale: Scale = "auto") -> Figure:
     return style.figure(
         "Best value by time",
         data if samples.improvements else [],
-        NO_VALUE,
+        words.no_value(samples.job),
         xaxis=xaxis,
         yaxis=yaxis,
         yaxis2={"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True},
@@ -80,9 +79,7 @@ def compare(
         label = style.plain(name or id) + (f" ({id})" if name and names.count(name) > 1 else "")
         data += _staircase(samples, against, unit, height, style.colour(index), label)
     title = f"Best value by {'time' if against == 'seconds' else against}"
-    return style.figure(
-        title, data, NO_VALUE, xaxis=xaxis, yaxis=yaxis, showlegend=True, height=460
-    )
+    return style.figure(title, data, xaxis=xaxis, yaxis=yaxis, showlegend=True, height=460)
 
 
 def slots(samples: Samples) -> Figure:

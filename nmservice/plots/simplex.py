@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nmservice.plots import style
-from nmservice.plots.style import Figure
+from nmservice.plots.iterations import height
+from nmservice.plots.style import Figure, Trace
 from nmservice.spec.samples import Samples
 from nmservice.spec.views import Iteration
 
@@ -37,7 +38,7 @@ def moving(samples: Samples, pair: Sequence[str] | None = None) -> Figure:
     frames: list[dict[str, Any]] = [
         {
             "name": f"{each.number}: {style.plain(each.step)}",
-            "traces": [1, 2, 3],
+            "traces": [2, 3, 4],
             "data": [_xy(_outline(spots)), _xy(spots), _xy(spots[:1])],
         }
         for each, spots in shadows
@@ -45,28 +46,25 @@ def moving(samples: Samples, pair: Sequence[str] | None = None) -> Figure:
     outline, vertices, best = frames[-1]["data"]
     hover = {"hovertemplate": "%{x:.8~g}, %{y:.8~g}<extra></extra>"}
     path = style.line(**_xy(spots[0] for _, spots in shadows), name="path of the best", **hover)
-    # The unseen corners hold the axes still while the simplex moves.
-    every = np.array([spot for _, spots in shadows for spot in spots])
-    corners = _xy([every.min(axis=0).tolist(), every.max(axis=0).tolist()])
     data = [
+        _trail((spots for _, spots in shadows), "rgba(138,148,163,0.35)", showlegend=False),
         path | {"mode": "lines"},
         style.line(**outline, color=style.ORANGE, mode="lines", name="simplex", **hover)
         | {"fill": "toself", "fillcolor": FILL},
         style.dots(**vertices, color=style.ORANGE, size=6, showlegend=False, **hover),
         style.dots(**best, color=style.BLUE, size=9, showlegend=False, **hover),
-        style.dots(**corners, color=style.CLEAR, showlegend=False, hovertemplate=None)
-        | {"hoverinfo": "skip"},
     ]
     axes = [
         style.axis(style.plain(variables[c]["name"]), variables[c]["scale"] == "log")
         for c in columns
     ]
     figure = style.figure(
-        "The simplex" if shown[0].simplex else "The best point (the simplex is too large to keep)",
+        "The simplex" if shown[0].simplex else "Path of the best point",
         data,
         xaxis=axes[0],
         yaxis=axes[1] if len(axes) > 1 else style.axis("value"),
-        showlegend=True,
+        showlegend=bool(shown[0].simplex),
+        height=height(len(variables)) - 20,
         sliders=[_slider([frame["name"] for frame in frames])],
     )
     return figure | {"frames": frames}
@@ -103,6 +101,13 @@ def _outline(spots: list[Spot]) -> list[Spot]:
         return kept
 
     return chain(sorted(spots))[:-1] + chain(sorted(spots, reverse=True))
+
+
+def _trail(history: Iterable[list[Spot]], color: str, **more: Any) -> Trace:
+    """Every outline, thinly, as one trace."""
+    edges = [spot for spots in history for spot in [*_outline(spots), (None, None)]]
+    trail = style.line(**_xy(edges), color=color, mode="lines", hoverinfo="skip", **more)
+    return trail | {"line": {"color": color, "width": 1}, "hovertemplate": None}
 
 
 def _xy(spots: Iterable[Sequence[float | None]]) -> dict[str, Any]:
@@ -152,10 +157,7 @@ def contours(
         "line": {"color": style.GREY, "width": 0.7},
         "showlegend": False,
     }
-    gap = [(None, None)]
-    edges = [spot for each in history for spot in [*_outline(each.tolist()), *gap]]
-    outlines = style.line(**_xy(edges), color=style.ORANGE, mode="lines", name="simplexes")
-    outlines["line"]["width"] = 1
+    outlines = _trail((each.tolist() for each in history), style.ORANGE, name="simplexes")
     best = style.line(**_xy(each[0].tolist() for each in history), name="path of the best")
     return style.figure(
         "The simplexes over the contours",

@@ -40,10 +40,12 @@ def suits_log(values: Iterable[float | None]) -> bool:
 
 def axis(title: str = "", log: bool = False, **more: Any) -> dict[str, Any]:
     return {
-        "title": {"text": title, "standoff": 8},
+        "title": {"text": title, "standoff": 8, "font": {"size": 12}},
+        "ticklabelstandoff": 3,
         "type": "log" if log else "linear",
         "exponentformat": "e",
         "minexponent": 5,
+        "minorloglabels": "complete",
         "separatethousands": True,
         "gridcolor": FAINT,
         "zeroline": False,

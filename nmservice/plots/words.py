@@ -34,6 +34,11 @@ def verdict(job: Job) -> Verdict:
     return Verdict("doubt", "not converged", "Finished without converging", job.stop.message)
 
 
+def no_value(job: Job) -> str:
+    """Why there is no best point."""
+    return "No feasible point with a finite value" if job.progress.evaluations else "No value yet"
+
+
 def number(value: Any, digits: int = 7) -> str:
     if value is None:
         return NONE

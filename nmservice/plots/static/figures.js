@@ -2,13 +2,14 @@
 "use strict";
 
 const drawFigures = (() => {
+  const touch = matchMedia("(pointer: coarse)").matches;
   const CONFIG = {
     responsive: true,
+    displayModeBar: touch ? false : "hover",
     displaylogo: false,
     modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
   };
   const dark = matchMedia("(prefers-color-scheme: dark)");
-  const touch = matchMedia("(pointer: coarse)");
   const drawn = new WeakMap();
 
   function fitToPage(layout) {
@@ -23,7 +24,7 @@ const drawFigures = (() => {
       legend: { ...layout.legend, x: 0, xanchor: "left" },
       font: { ...layout.font, color },
       modebar: { bgcolor: "rgba(0,0,0,0)", color, activecolor: "#3b82f6" },
-      dragmode: touch.matches ? false : "zoom", // a finger must be able to scroll the page
+      dragmode: touch ? false : "zoom", // a finger must be able to scroll the page
       uirevision: view, // the reader's zoom outlives new data
     };
   }
