@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     )
     from nmservice.local.matlab_style import fminbnd, fminsearch, gridsearch
     from nmservice.local.optimset import optimget, optimset
-    from nmservice.local.scipy_style import minimize, scipy_method
+    from nmservice.local.scipy_style import minimize, plot_simplexes, scipy_method
     from nmservice.methods import geometry
     from nmservice.methods.base import Space, State, Stop, Value
     from nmservice.methods.options import MethodOptions
@@ -50,6 +50,7 @@ _HOMES: dict[str, str] = {
     "minimize": "local.scipy_style",
     "optimget": "local.optimset",
     "optimset": "local.optimset",
+    "plot_simplexes": "local.scipy_style",
     "scipy_method": "local.scipy_style",
 }
 
@@ -76,6 +77,7 @@ __all__: list[str] = [
     "minimize",
     "optimget",
     "optimset",
+    "plot_simplexes",
     "scipy_method",
 ]
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from nmservice.local.call import Function
 from nmservice.local.keywords import limit, tolerance
-from nmservice.local.optimset import PER_VARIABLE, optimset
+from nmservice.local.optimset import PER_VARIABLE, complete
 from nmservice.local.output import Outputs
 from nmservice.local.record import Record
 from nmservice.local.results import best_of, shown
@@ -52,7 +52,7 @@ def fminsearch(
     **running: Unpack[Running],
 ) -> Solution:
     """Nelder-Mead with MATLAB's first simplex, limits and stop test. See `optimset`."""
-    given = optimset(options or {}, method="fminsearch")
+    given = complete(options, "fminsearch")
     stop = {"x_tolerance": tolerance(given.TolX), "f_tolerance": tolerance(given.TolFun)}
     fields = {"method": {"preset": "fminsearch"}, "stop": stop}
     return _solve("Nelder-Mead simplex direct search", fun, x0, args, given, fields, {}, running)
@@ -69,7 +69,7 @@ def fminbnd(
     **running: Unpack[Running],
 ) -> Solution:
     """Box's method within bounds, as in R's neldermead, with a check of the minimum."""
-    given, count = optimset(options or {}, method="fminbnd"), numbers("x0", x0).size
+    given, count = complete(options, "fminbnd"), numbers("x0", x0).size
     method = {"inset": given.boundsAlpha, "scaling": given.boxScaling, "floor": given.alphaMin}
     rule = {"name": "box", "spread": given.TolFun, "times": given.nbMatch}
     fields = {"method": {"name": "box", **method}, "stop": {"rules": [rule]}}
@@ -147,6 +147,8 @@ def gridsearch(
         raise ValueError(f"alpha: expected numbers above 1, not {alpha!r}")
     if not isinstance(npts, int | np.integer) or npts < 3:
         raise ValueError(f"npts: expected a whole number from 3, not {npts!r}")
+    if xmin is None and xmax is None and not start.all():
+        raise ValueError(f"x0[{np.argmin(start != 0)}]: a zero gives no range; give xmin and xmax")
     lower, upper = np.sort([start / factors, start * factors], axis=0)
     bounds = {
         "lower": each("xmin", lower if xmin is None else xmin, start.size),

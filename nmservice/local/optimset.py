@@ -33,8 +33,8 @@ def optimset(*given: Any, method: Any = None, **options: Any) -> Record:
     `optimset(TolX=1e-6)` and `optimset("TolX", 1e-6)` are the same. `optimset("fminsearch")` has
     that function's defaults, and `optimset(old, TolX=1e-6)` is a changed copy.
     """
-    result, rest = Record.fromkeys(NAMES.values()), list(given)
-    if len(rest) % 2 and not isinstance(rest[0], Mapping) and method is None:
+    result, rest = Record(dict.fromkeys(NAMES.values())), list(given)
+    if rest and not isinstance(rest[0], Mapping) and str(rest[0]).lower() not in NAMES:
         method = rest.pop(0)
     pairs = [] if method is None else list(_defaults(method).items())
     while rest and isinstance(rest[0], Mapping):
@@ -45,15 +45,20 @@ def optimset(*given: Any, method: Any = None, **options: Any) -> Record:
         if not (name := NAMES.get(str(key).lower())):
             raise ValueError(unknown("option", key, NAMES.values()))
         result[name] = _checked(name, value)
-    return Record(result)
+    return result
+
+
+def complete(options: Mapping[str, Any] | None, method: str) -> Record:
+    """`options`, with the method's defaults for those that are not set."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"options: expected the result of optimset, not {options!r:.80}")
+    return optimset(options or {}, method=method)
 
 
 def _defaults(method: Any) -> dict[str, Any]:
     name = str(getattr(method, "__name__", method))
-    if name.lower() in NAMES:
-        raise ValueError(f"optimset: {name!r} has no value")
     if name not in DEFAULTS:
-        raise ValueError(unknown("method", name, DEFAULTS))
+        raise ValueError(unknown("method or option", name, [*DEFAULTS, *NAMES.values()]))
     return DEFAULTS[name]
 
 

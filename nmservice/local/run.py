@@ -15,6 +15,7 @@ from typing import Any, Literal, Protocol, TypedDict
 
 from nmservice.local.call import Caller, Function, is_error
 from nmservice.methods.base import FAILED, Stop, Value
+from nmservice.methods.model import unknown
 from nmservice.search.problem import Key, Problem, point
 from nmservice.search.track import Iteration
 from nmservice.spec.job import JobSpec
@@ -63,6 +64,8 @@ class Manner:
 def split(running: Running | dict[str, Any]) -> tuple[Manner, dict[str, Any]]:
     """The manner and the job's `evaluation` in a front's keywords."""
     rest = dict(running)
+    for key in rest.keys() - Running.__annotations__.keys():
+        raise ValueError(unknown("keyword", key, Running.__annotations__))
     evaluation = {key: rest.pop(key) for key in EVALUATION_KEYS if key in rest}
     return Manner(**rest), evaluation  # type: ignore[arg-type]
 
@@ -113,15 +116,6 @@ class Direct:
         return self._caller.raised.get(key)
 
 
-def _source(spec: JobSpec, function: Function, manner: Manner) -> AbstractContextManager[Source]:
-    options = spec.evaluation
-    if manner.slots == 1 and not (manner.checkpoint or options.timeout or options.retries):
-        return nullcontext(Direct(function, spec.problem()))
-    from nmservice.local.coordinated import coordinated  # the store is slow to import
-
-    return coordinated(spec, function, manner)
-
-
 class Run:
     """One search. `watch` sees each iteration, and returns true to stop."""
 
@@ -155,7 +149,7 @@ class Run:
                     self._raise(source, key)
             return value
 
-        with _source(self.spec, function, manner) as source:
+        with self._source(function, manner) as source:
             while search.behind:
                 search.advance(value_of)
             search.end(Stop("max_seconds", False, f"The {seconds:g} seconds are up."))
@@ -164,10 +158,18 @@ class Run:
                 self.outputs = source.outcome(search.best.key).outputs
             return self._stop(source)
 
+    def _source(self, function: Function, manner: Manner) -> AbstractContextManager[Source]:
+        options = self.spec.evaluation
+        if manner.slots == 1 and not (manner.checkpoint or options.timeout or options.retries):
+            return nullcontext(Direct(function, self.search.problem))
+        from nmservice.local.coordinated import coordinated  # the store is slow to import
+
+        return coordinated(self.spec, function, manner)
+
     def _stop(self, source: Source) -> Stop:
         stop = HALTED if self._halted else self.search.stop
         assert stop
-        if stop.reason != "error":
+        if stop.reason != "error" or not self.failures:
             return stop
         # A function that has never worked has a bug, which the user must not overlook.
         key, error = next(iter(self.failures.items()))

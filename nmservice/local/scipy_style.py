@@ -3,6 +3,7 @@
 import inspect
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -14,9 +15,9 @@ from nmservice.local.call import Function
 from nmservice.local.keywords import Keywords
 from nmservice.local.record import Record
 from nmservice.local.results import scipy_result, shown
-from nmservice.local.run import Run
+from nmservice.local.run import HALTED, Run
 from nmservice.local.spec import make_spec
-from nmservice.methods.base import Stop, Vector
+from nmservice.methods.base import Matrix, Stop, Vector
 from nmservice.search.problem import Problem
 from nmservice.search.track import Iteration, Track
 
@@ -61,15 +62,18 @@ def minimize(
     spec = make_spec(fields, given.names)
     if any(variable.far_outside for variable in spec.variables):
         warnings.warn("Initial guess is not within the specified bounds", UserWarning, stacklevel=2)
-    progress = _Progress(spec.problem(), callback)
-    run = Run(spec, progress.watch if callback is not None or given.return_all else None)
+    watched = callback is not None or given.return_all
+    progress = _Progress(spec.problem(), callback) if watched else None
+    run = Run(spec, progress.watch if progress else None)
     stop = run.finish(function, given.manner(spec))
     as_scipy = getattr(spec.method, "preset", None) == "scipy"
-    if as_scipy and progress.watch_cut_step(run.search.leader, stop):
-        stop = Stop("callback", False, "")
+    if as_scipy and progress and progress.watch_cut_step(run.search.leader, stop):
+        stop = HALTED
     result = scipy_result(run, stop, as_scipy)
-    if given.return_all:
-        result.allvecs = progress.paths.get(run.search.leader.index, [])
+    if progress and given.return_all:
+        result.allvecs = progress.paths[run.search.leader.index]
+        if len(result.x) == 2:
+            result.simplexes = progress.simplexes[run.search.leader.index]
     if given.disp:
         _display(result)
     return result
@@ -88,6 +92,20 @@ def scipy_method(fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **optio
     return scipy.OptimizeResult(result) if scipy else result
 
 
+def plot_simplexes(
+    fun: Callable[..., Any], result: Mapping[str, Any], bounds: Any = None, points: int = 60
+) -> Any:
+    """A Plotly figure of every simplex in a result of `minimize`, over the contours of `fun`.
+
+    `fun` is called on a grid of `points` a side: within `bounds`, or else around the simplexes.
+    """
+    from nmservice import plots  # Plotly is slow to import
+
+    if "simplexes" not in result:
+        raise ValueError("result: it must be of two variables, and made with return_all=True")
+    return plots.interactive(plots.contours(fun, result["simplexes"], bounds, points))
+
+
 class _Progress:
     """Like SciPy, it reports every iteration but the first simplex."""
 
@@ -97,7 +115,9 @@ class _Progress:
         self._problem, self._callback = problem, callback
         self._wants_result = False
         self._last: Iteration | None = None
-        self.paths: dict[int, list[Vector]] = {}
+        self.paths: dict[int, list[Vector]] = defaultdict(list)
+        self.simplexes: dict[int, list[Matrix]] = defaultdict(list)
+        """For `plot_simplexes`, and so only in two variables."""
         if callback is not None:
             with suppress(ValueError):  # a built-in may have no signature
                 names = set(inspect.signature(callback).parameters)
@@ -107,7 +127,9 @@ class _Progress:
         state, self._last = iteration.state, iteration
         first = iteration.start not in self.paths
         x = np.array(self._problem.to_user(state.space.start if first else state.vertices[0]))
-        self.paths.setdefault(iteration.start, []).append(x)
+        self.paths[iteration.start].append(x)
+        if len(x) == 2:
+            self.simplexes[iteration.start].append(np.array(self._problem.to_user(state.vertices)))
         if first or self._callback is None:
             return False
         try:

@@ -1,0 +1,64 @@
+"""What `minimize` with one worker costs on a trivial function, as a ratio to SciPy's Nelder-Mead.
+
+The two take turns, and each one's least CPU time counts, so other work on the machine hardly shows.
+"""
+
+import argparse
+import time
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from nmservice import minimize
+
+
+def squares(x):
+    return x @ x
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+PROBLEMS = {
+    "squares, 1 variable": (squares, [1.0], None),
+    "Rosenbrock": (rosenbrock, [-1.2, 1], None),
+    "Rosenbrock, bounds": (rosenbrock, [-1.2, 1], [(-2, 2)] * 2),
+    "squares, 5 variables": (squares, np.arange(1.0, 6), None),
+    "squares, 20 variables": (squares, np.arange(1.0, 21), None),
+}
+SOLVERS = {
+    "SciPy": partial(optimize.minimize, method="Nelder-Mead"),
+    "preset": partial(minimize, preset="scipy"),
+    "default": minimize,
+}
+
+
+def measure(fun, x0, bounds, repeats):
+    """Each solver's seconds for the whole call, and its evaluations."""
+    seconds, evaluations = dict.fromkeys(SOLVERS, np.inf), {}
+    for _ in range(repeats):
+        for name, solve in SOLVERS.items():
+            began = time.process_time()
+            evaluations[name] = solve(fun, x0, bounds=bounds).nfev
+            seconds[name] = min(seconds[name], time.process_time() - began)
+    return seconds, evaluations
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    repeats = 5 if parser.parse_args().quick else 40
+    print("| Problem | SciPy, ms | `scipy` preset | Default | Default, for each evaluation |")
+    print("|---|---|---|---|---|")
+    for name, problem in PROBLEMS.items():
+        seconds, evaluations = measure(*problem, repeats)
+        preset, default = (seconds[solver] / seconds["SciPy"] for solver in ("preset", "default"))
+        each = default * evaluations["SciPy"] / evaluations["default"]
+        ratios = f"{preset:.1f} | {default:.1f} | {each:.1f}"
+        print(f"| {name} | {1000 * seconds['SciPy']:.1f} | {ratios} |")
+
+
+if __name__ == "__main__":
+    main()
