@@ -82,11 +82,11 @@ class Server(Api):
         self.token, self.port = token, 0
         self.env = {name: text for name, text in os.environ.items() if "NMSERVICE" not in name}
         self.env |= {"XDG_STATE_HOME": str(folder), "NMSERVICE_TOKEN": token or "", **(env or {})}
-        self.process = None
+        self.process, self.program = None, [sys.executable, "-m", "nmservice"]
         folder.mkdir(parents=True, exist_ok=True)
 
     def start(self, ready=True):
-        command = [sys.executable, "-m", "nmservice", "serve", "--port", str(self.port)]
+        command = [*self.program, "serve", "--port", str(self.port)]
         command += ["--data-dir", str(self.data_dir), *self.options]
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
