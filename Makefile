@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+BENCHMARKS ?= lookahead clock rounds overhead minimize scaling slots polling dashboard
 
-.PHONY: install demo test test-slow lint constraints
+.PHONY: install demo test test-slow lint coverage check-install bench bench-quick constraints
 
 install: $(INSTALLED)
 
@@ -25,6 +26,19 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+coverage: install
+	$(BIN)/pytest --cov --cov-report=
+	for part in methods search coordinator; do \
+		$(BIN)/coverage report --include="nmservice/$$part/*" --fail-under=95 || exit; done
+
+check-install: install
+	$(BIN)/pytest -m slow tests/release/test_install.py
+
+bench bench-quick: install
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	for name in $(BENCHMARKS); do \
+		$(BIN)/python -m benchmarks.$$name $(if $(findstring quick,$@),--quick) || exit; done
 
 # Records the versions in .venv as the tested ones.
 constraints:

@@ -1,9 +1,11 @@
+import shutil
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests import services
 from tests.postgres import Postgres
-from tests.servers import Server
+from tests.servers import Server, lacking
 
 settings.register_profile(
     "seeded",
@@ -40,3 +42,8 @@ def postgres():
 def postgres_url(postgres):
     """A new, empty database."""
     return postgres.new_database()
+
+
+@pytest.fixture
+def curl():
+    return shutil.which("curl") or lacking("curl")

@@ -1,5 +1,4 @@
 import json
-import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests import virtual
-from tests.servers import lacking, until
+from tests.servers import until
 
 QUICK = {"x0": [3], "objective": "(x1 - 1)^2", "stop": {"max_evaluations": 9}}
 WAITING = {"x0": [3], "objective": {"type": "external"}}
@@ -20,8 +19,8 @@ def waiting(api):
     return id
 
 
-def test_rosenbrock_by_curl_on_real_ray_has_scipys_figures(server):
-    command = [shutil.which("curl") or lacking("curl"), "-sS", "--noproxy", "*"]
+def test_rosenbrock_by_curl_on_real_ray_has_scipys_figures(server, curl):
+    command = [curl, "-sS", "--noproxy", "*"]
     command += ["-H", f"Authorization: Bearer {server.token}", f"{server.url}/v1/jobs"]
     answer = subprocess.check_output([*command, "-d", json.dumps(virtual.SCIPY_ROSENBROCK)])
     job = server.wait(json.loads(answer)["id"])

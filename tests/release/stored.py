@@ -1,0 +1,49 @@
+"""Writes the database that test_stored.py opens. Run it once for each released format."""
+
+import gzip
+import tempfile
+from pathlib import Path
+
+from nmservice.methods.registry import METHODS
+from nmservice.store.store import Store
+from tests.coordinator.rig import Rig
+
+DATABASES = Path(__file__).with_name("databases")
+MINIMUM = [1, 2]
+JOB = {
+    "x0": [3, 0.5],
+    "bounds": [[0, 4], [0, 4]],
+    "objective": "(x1 - 1)*(x1 - 1) + 3*(x2 - 2)*(x2 - 2)",
+    "files": {"notes.txt": "kept"},
+}
+
+
+def bowl(x):
+    return (x[0] - 1) * (x[0] - 1) + 3 * (x[1] - 2) * (x[1] - 2)
+
+
+def fill(store):
+    rig = Rig(store=store, workers=3, spread=0.3)
+    store.tokens.create("reader", "read")
+    for name in METHODS.built_in:
+        spec = {**JOB, "method": {"name": name, "points": 9} if name == "grid" else name}
+        runs = rig.finish(rig.submit({**spec, "name": f"finished {name}"})).job.progress.runs
+        job = rig.submit({**spec, "name": f"half-done {name}"}, lookahead=True)
+        rig.until(lambda: store.jobs.get(job).progress.evaluations >= runs / 2)  # noqa: B023
+        rig.steer("pause", job)
+        rig.finish(job)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        with Store(path := Path(folder) / "db") as store:
+            fill(store)
+            with store.database.read() as connection:
+                (revision,) = connection.exec_driver_sql("SELECT * FROM alembic_version").one()
+                connection.exec_driver_sql("VACUUM")
+        with (DATABASES / f"{revision}.db.gz").open("xb") as file:
+            file.write(gzip.compress(path.read_bytes(), mtime=0))
+
+
+if __name__ == "__main__":
+    main()
