@@ -12,7 +12,7 @@ import plotly.graph_objects as go
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
-from nmservice.spec.job import JobSpec
+from nmservice import minimize
 
 BUDGETS = (20, 50)
 SIDE = 10
@@ -43,20 +43,16 @@ def bumpy(random, n, trend):
     return lambda x: closeness(x) @ weights + trend * ((x - SIDE / 2) ** 2).sum()
 
 
-def solve(f, start, method, budget):
-    """Run one search in this process, since the thousands of them need no workers or journal."""
-    job = {"x0": start.tolist(), "bounds": [[0, SIDE]] * len(start), "objective": "0"}
-    job |= {"method": method, "stop": {"max_evaluations": budget}}
-    search = JobSpec.model_validate(job).search()
-    while search.stop is None:
-        search.advance(lambda key: search.problem.value(float(f(np.frombuffer(key)))))
-    return search
-
-
-def best_so_far(f, start, method):
+def best_values(f, start, method):
     """The best value within each budget."""
-    method = {**method, "restart": "none"}
-    return [solve(f, start, method, budget).best.value.f for budget in BUDGETS]
+    given = {"method": {**method, "restart": "none"}, "bounds": [(0, SIDE)] * len(start)}
+    return [minimize(f, start, maxfev=budget, **given).fun for budget in BUDGETS]
+
+
+def local_minima(f, starts):
+    """Small first steps keep each search in the basin where it starts."""
+    ends = [minimize(f, x, bounds=[(0, SIDE)] * len(x), step=0.1) for x in starts]
+    return {round(end.fun, 3) for end in ends if end.success}
 
 
 def draw(figure, row, results, minima):
@@ -67,7 +63,9 @@ def draw(figure, row, results, minima):
         for column, best in enumerate(values.T, 1):
             bells = np.exp(-(((grid[:, None] - best) / width) ** 2) / 2)
             density = bells.mean(axis=1) / (width * np.sqrt(2 * np.pi))
-            line = go.Scatter(x=grid, y=density, name=name, legendgroup=name, line_color=colour)
+            # The two Nelder-Meads nearly coincide, so the one that is drawn on top is dashed.
+            style = {"color": colour, "dash": "dash" if name == "Nelder-Mead" else "solid"}
+            line = go.Scatter(x=grid, y=density, name=name, legendgroup=name, line=style)
             figure.add_trace(line.update(showlegend=row == column == 1), row, column)
     for minimum in minima:
         figure.add_vline(minimum, row=row, line={"dash": "dot", "color": "grey", "width": 1})
@@ -88,11 +86,10 @@ def main():
     for row, (name, trend) in enumerate(trends.items(), 1):
         f = bumpy(np.random.default_rng(args.seed), n, trend)
         results = {
-            label: np.array([best_so_far(f, start, method) for start in starts])
+            label: np.array([best_values(f, start, method) for start in starts])
             for label, method in METHODS.items()
         }
-        ends = [solve(f, start, "nelder-mead", None) for start in starts[:40]]
-        draw(figure, row, results, {round(e.best.value.f, 3) for e in ends if e.stop.converged})
+        draw(figure, row, results, local_minima(f, starts[:100]))
         print(f"{name} trend: the mean best value after {BUDGETS} evaluations")
         for label, values in results.items():
             print(f"  {label:28}", *(f"{mean:8.2f}" for mean in values.mean(axis=0)))

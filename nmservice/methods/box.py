@@ -43,7 +43,7 @@ class BoxOptions(SupervisedOptions):
     inset: float = Field(0.0, ge=0, description="How far inside a broken bound a point is put.")
 
     def complete(self, space: Space) -> Self:
-        self.simplex.checked(space, "simplex", more=True)
+        self.simplex.check(space, "simplex", more=True)
         n = len(space.start)
         fewest = len(self.simplex.vertices or ()) or n + 1
         if (self.vertices or fewest) < fewest:

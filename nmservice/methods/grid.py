@@ -134,10 +134,8 @@ class Grid:
             columns.append(ticks.at(index))
         points = np.column_stack(columns[::-1])
         values = [*state.values, *(yield points)]
-        best, kept = (
-            ranked(space, np.vstack([state.vertices, points]), values, "grid"),
-            len(axes) + 1,
-        )
+        best = ranked(space, np.vstack([state.vertices, points]), values, "grid")
+        kept = len(axes) + 1
         return Sweep(space, best.vertices[:kept].copy(), best.values[:kept], "grid", done, total)
 
     def check(self, state: Sweep) -> Stop | None:

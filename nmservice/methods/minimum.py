@@ -24,7 +24,11 @@ NEAR = 10
 """Within this many radii, a model that has passed its tests is trusted."""
 MOST_PAIRED = 30
 """With more integer variables than this, they are only moved one at a time."""
+MOST_FOLLOWING = 10
+"""How many steps the other integers may take after one has moved."""
 POLE_DISTANCES = np.logspace(-11, -6, 6)
+TROUGH_DISTANCES = np.geomspace(0.1, 30, 20)
+"""Like those above, in units of the best point's size."""
 
 
 class Finding(NamedTuple):
@@ -48,6 +52,15 @@ def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Finding]:
     if verdict == "minimum" and not check.probes.value.usable:
         verdict = "unsure"
     return Finding(verdict, check.probes.x, check.probes.value)
+
+
+def look_along(state: State, scale: Scale, other: Vector) -> Step[Finding]:
+    """Follow the line to `other`, which is as low, both ways. A level trough may end in a well."""
+    space, x = state.space, state.vertices[0]
+    probes, way = Probes(space, x, state.values[0]), other - x
+    steps = np.outer(TROUGH_DISTANCES, way / np.abs(way / scale.of_x(x)).max())
+    yield from probes.ask(space.clip(x + np.vstack([steps, -steps])))
+    return Finding("far", probes.x, probes.value)
 
 
 def is_pole(state: State, scale: Scale) -> Step[bool]:
@@ -96,7 +109,9 @@ class _Check(NamedTuple):
         if value.usable and (not before.usable or gain > max(predicted / 2, model.noise)):
             if self.tolerance.gained(self.scale, (x, before), (target, value)):
                 return "closer"
-            return "minimum" if sound else "unsure"
+            # However slight the gain, a long step shows a slope, such as that of 1/x far out.
+            settled = sound and not self.tolerance.moved(self.scale, x, target)
+            return "minimum" if settled else "unsure"
         return (yield from _backtrack(probes, model, here, found.offset, before))
 
     def integers(self) -> Step[Verdict | None]:
@@ -127,7 +142,7 @@ class _Check(NamedTuple):
         space = self.probes.space
         local = Probes(space, start, (yield from self.probes.ask([start]))[0])
         local.seen = self.probes.seen
-        for _ in range(NEAR if space.integer.sum() <= MOST_PAIRED else 0):
+        for _ in range(MOST_FOLLOWING if space.integer.sum() <= MOST_PAIRED else 0):
             before = local.value
             yield from local.ask([y for move in moves for y in self._steps(local.x, move)])
             if local.value == before:

@@ -30,7 +30,7 @@ class MultidirectionalOptions(SupervisedOptions):
     simplex: SimplexOptions = SimplexOptions()
 
     def complete(self, space: Space) -> Self:
-        self.simplex.checked(space, "simplex")
+        self.simplex.check(space, "simplex")
         return super().complete(space)
 
     def moves(self) -> Method[Any]:

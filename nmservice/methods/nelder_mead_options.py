@@ -45,7 +45,7 @@ class NelderMeadOptions(Moves, SupervisedOptions):
         return self.preset is not None and self.restart.test == "none"
 
     def complete(self, space: Space) -> Self:
-        self.simplex.checked(space, "simplex", flat=self.faithful)
+        self.simplex.check(space, "simplex", flat=self.faithful)
         return super().complete(space).with_coefficients(len(space.start))
 
     def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -46,12 +46,12 @@ class SimplexOptions(Model):
         """Whether the user has left the simplex to us."""
         return self.type == "axes" and self.length is None and self.outside == "turn"
 
-    def checked(self, space: Space, *path: str, more: bool = False, flat: bool = False) -> Self:
+    def check(self, space: Space, *path: str, more: bool = False, flat: bool = False) -> None:
         """Refuse vertices that do not fit. `more` allows extra ones, and `flat` no volume."""
         if (self.vertices is None) == (self.type == "given"):
             refuse("vertices go with the type `given`, and it needs them", *path, "vertices")
         if self.vertices is None:
-            return self
+            return
         width, free, count = len(space.free), len(space.start), len(self.vertices)
         for index, vertex in enumerate(self.vertices):
             if len(vertex) != width:
@@ -68,7 +68,6 @@ class SimplexOptions(Model):
         sizes = np.abs(edges).max(axis=1, keepdims=True)
         if not flat and (not sizes.all() or np.linalg.matrix_rank(edges / sizes) < free):
             refuse("the vertices lie in a plane, so the simplex has no volume", *path, "vertices")
-        return self
 
 
 def default_steps(space: Space, x: Vector) -> Vector:

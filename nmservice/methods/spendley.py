@@ -28,7 +28,7 @@ class SpendleyOptions(SupervisedOptions):
     simplex: SimplexOptions = SimplexOptions(type="regular")
 
     def complete(self, space: Space) -> Self:
-        self.simplex.checked(space, "simplex")
+        self.simplex.check(space, "simplex")
         return super().complete(space)
 
     def moves(self) -> Method[Any]:

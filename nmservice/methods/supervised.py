@@ -19,7 +19,7 @@ class SupervisedOptions(MethodOptions):
         raise NotImplementedError
 
     def complete(self, space: Space) -> Self:
-        self.restart.simplex.checked(space, "restart", "simplex")
+        self.restart.simplex.check(space, "restart", "simplex")
         return self
 
     def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:

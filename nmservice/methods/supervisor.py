@@ -10,11 +10,17 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import Method, Space, State, Step, Stop, quietly
-from nmservice.methods.minimum import Finding, Verdict, examine, is_pole
+from nmservice.methods.base import FAILED, Method, Space, State, Step, Stop, quietly
+from nmservice.methods.minimum import Finding, Verdict, examine, is_pole, look_along
 from nmservice.methods.nelder_mead import Moves, NelderMead
 from nmservice.methods.options import StopOptions
-from nmservice.methods.restart import RestartOptions, came_back, simplex_aside, turned_simplex
+from nmservice.methods.restart import (
+    RestartOptions,
+    Return,
+    came_back,
+    simplex_aside,
+    turned_simplex,
+)
 from nmservice.methods.rules import Course
 from nmservice.methods.simplex import (
     SimplexMethod,
@@ -59,6 +65,7 @@ class Leg(State):
     rescue: bool = False
     """Whether the check began it. Those legs are Nelder-Mead's, which can follow a narrow ridge."""
     tight: bool = False
+    """Whether it runs to the tight tolerances."""
     misses: int = 0
     """How many tight legs in a row have gained nothing."""
     aside: bool = False
@@ -96,6 +103,7 @@ class Supervisor:
         self.version = 1000 * VERSION + getattr(method, "version", 1)
         self.full = restart.test != "none" and restart.probes == "full"
         self.impatient = self.full and restart.test == "oneill" and self.tolerance.relative > 0
+        """Whether a level or slow search is checked before its simplex is small."""
 
     def start(self, space: Space) -> Step[Supervised]:
         return quietly(self._start(space))
@@ -129,10 +137,8 @@ class Supervisor:
         leg, streaks = last.leg, last.streaks
         inner = yield from self._mover(leg).iterate(last.inner)
         if streaks:
-            course, pairs = (
-                Course(leg.scale, leg, last.inner, inner),
-                zip(self.rules, streaks, strict=True),
-            )
+            course = Course(leg.scale, leg, last.inner, inner)
+            pairs = zip(self.rules, streaks, strict=True)
             streaks = tuple(streak + 1 if rule.met(course) else 0 for rule, streak in pairs)
         best = _including(inner, leg) if leg.aside else inner
         shown = best.space, best.vertices, best.values, best.step
@@ -143,17 +149,17 @@ class Supervisor:
     def _claim(self, state: Supervised) -> Stop | None:
         """Why the leg ends here, if it does. `converged` is as yet only a claim."""
         inner, leg, n = state.inner, state.leg, len(state.space.start)
+        copied, tolerance = self.copied, self.tolerance
+        small = copied.met(inner) if copied else tolerance.met(leg.scale, inner, leg.tight)
+        # Kelley's test also fires next to a minimum, where its restarts would keep the check out.
+        checking = self.full and self.restart.test == "kelley" and (small or leg.rescue)
         for rule, streak in zip(self.rules, state.streaks, strict=True):
-            if streak >= rule.times:
+            if streak >= rule.times and not (checking and rule.name == "kelley"):
                 return Stop(rule.name, rule.claims_minimum, f"The {rule.name} rule is met.")
-        if (
-            self.copied.met(inner)
-            if self.copied
-            else self.tolerance.met(leg.scale, inner, leg.tight)
-        ):
+        if small:
             return SMALL
         values = inner.values
-        if self.impatient and values[0] == values[-1] and len(values) > 1 and values[0].usable:
+        if self.impatient and values[0] == values[-1] != FAILED and len(values) > 1:
             return SMALL  # a level simplex has nothing to go by
         slow = self.impatient and not leg.aside and state.age >= n * (n + PATIENCE)
         return self._mover(leg).check(inner) or (SLOW if slow else None)
@@ -222,8 +228,10 @@ class Supervisor:
         misses = leg.misses + 1 if missed else 0
         if verdict == "flat" and misses:
             return _end(state, FLAT)
-        if missed and leg.aside and (stop := (yield from self._judge_aside(state, claim, misses))):
-            return _end(state, stop)
+        if missed and leg.aside:
+            ended = came_back(state.inner, leg, leg.scale, self.tolerance)
+            if ended != "higher":
+                return (yield from self._last_look(state, claim, ended))
         needed = 1 + len(state.space.start) // 8
         if misses >= needed + MOST_ASIDE:
             message = "Restarts near the best point end elsewhere, so it may be no minimum."
@@ -232,21 +240,21 @@ class Supervisor:
         leg = replace(leg, misses=misses, tight=tight, aside=misses >= needed)
         return self._again(replace(state, leg=leg), "rescue")
 
-    def _judge_aside(self, state: Supervised, claim: Stop, misses: int) -> Step[Stop | None]:
-        """The end that a restart from one side has proved, if any."""
-        leg = state.leg
-        ended = came_back(state.inner, leg, leg.scale, self.tolerance)
-        if ended == "higher":
-            return None
+    def _last_look(self, state: Supervised, claim: Stop, ended: Return) -> Step[Supervised]:
+        """Restarts gain nothing. Rule out the other things that look so from nearby."""
+        leg, last = state.leg, "came back to it"
         if ended == "adrift":
-            return ADRIFT
+            return _end(state, ADRIFT)
+        if ended == "as low":
+            last, best = "ended as low elsewhere", (leg.vertices[0], leg.values[0])
+            found = yield from look_along(leg, leg.scale, state.inner.vertices[0])
+            if self.tolerance.gained(leg.scale, best, (found.x, found.value)):
+                leg = replace(leg, misses=0, tight=False, aside=False)
+                return self._again(replace(_with_best(state, found), leg=leg), "rescue")
         if (yield from is_pole(state, leg.scale)):
-            return POLE
-        last = (
-            "came back to it" if ended == "same" else "ended as low elsewhere, so it is not sharp"
-        )
-        note = f"Probes and {misses} restarts found nothing lower, and the last {last}."
-        return _noted(claim, True, note)
+            return _end(state, POLE)
+        note = f"Probes and {leg.misses + 1} restarts found nothing lower, and the last {last}."
+        return _end(state, _noted(claim, True, note))
 
     def _restart(self, state: Supervised) -> Step[Supervised]:
         restarts, leg, method = state.restarts + 1, state.leg, self._mover(state.leg)

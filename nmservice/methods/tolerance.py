@@ -80,12 +80,18 @@ class Tolerance:
         return bool((extent <= np.where(scale.space.integer, 0.5, smallest * scale.of_x(x))).all())
 
     def gained(self, scale: Scale, old: tuple[Vector, Value], new: tuple[Vector, Value]) -> bool:
-        """Whether `new` is better than `old` by clearly more than the tolerances."""
+        """Whether `new` is better than `old` by more than the tolerances."""
         (start, before), (x, after) = old, new
         if before.violation or not math.isfinite(before.f):
             return after.violation < before.violation * (1 - 1e-6)
         gain = before.f - after.f
-        if gain > 10 * self.f_limit(scale, after.f, tight=True):
+        if gain <= 10 * ROUNDING * abs(after.f):
+            return False
+        if gain > (self.f or 10 * self.f_limit(scale, after.f, tight=True)):
             return True
-        far = (np.abs(x - start) > 100 * self.x_limits(scale, x, tight=True)).any()
-        return bool(far) and gain > 10 * ROUNDING * max(abs(after.f), scale.of_f(after.f))
+        return gain > 10 * ROUNDING * scale.of_f(after.f) and self.moved(scale, start, x)
+
+    def moved(self, scale: Scale, start: Vector, x: Vector) -> bool:
+        """Whether the points differ by more than the tolerance in some real variable."""
+        limits = np.maximum(self.x_limits(scale, x, tight=False), 100 * ROUNDING * np.abs(x))
+        return bool((np.abs(x - start) > limits)[~scale.space.integer].any())

@@ -204,9 +204,11 @@ class Track:
         if self.best is None and self.failed and self.failed == self._ran:
             stop = Stop("error", False, f"Each of the first {self.failed} evaluations failed.")
         elif self.best is None and self.evaluations and stop.reason != "diverged":
-            reason = stop.reason if not stop.converged else "exhausted"
-            detail = "" if stop.converged else f" {stop.message}"
-            stop = Stop(reason, False, f"No feasible point with a finite value was found.{detail}")
+            none = "No feasible point with a finite value was found."
+            if stop.converged or stop.reason in ("flat", "max_restarts"):  # those speak of a best
+                stop = Stop("exhausted", False, none)
+            else:
+                stop = stop._replace(message=f"{none} {stop.message}")
         self.stop = stop
 
     def checkpoint(self) -> dict[str, Any]:

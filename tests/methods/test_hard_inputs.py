@@ -164,6 +164,24 @@ def test_an_endless_valley_between_the_axes(floor):
     assert "diverged" in [stop.reason for stop in stops]
 
 
+@pytest.mark.parametrize("power", [0.5, 1, 2, 4])
+def test_a_slope_that_only_fades(power):
+    assert not solve(lambda x: x[0] ** -power, [1], bounds=[[0.5, None]]).stop.converged
+
+
+def test_infinity_everywhere_ends_soon():
+    run = solve(lambda x: math.inf, [1, 1])
+    assert run.stop == ("exhausted", False, "No feasible point with a finite value was found.")
+    assert run.evaluations < 150
+
+
+@pytest.mark.parametrize("limit", [0.1, 0.01])
+def test_loose_tolerances_hold_at_the_end(limit):
+    run = solve(rosenbrock, [-1.2, 1], stop={"x_tolerance": limit, "f_tolerance": limit})
+    assert run.stop.converged
+    assert run.f < limit
+
+
 def test_a_kink_far_from_the_start_is_still_a_minimum():
     run = solve(lambda x: abs(x[0] - 3e9) + abs(x[1] - x[0]), [1, 1])
     assert run.stop.converged
@@ -187,6 +205,13 @@ def test_a_saddle_in_a_corner(n):
     """A volume, from a start of zero: f is level along every edge."""
     run = solve(np.prod, [0] * n, bounds=[[0, 1]] * n, goal="maximize")
     assert (run.f, run.stop.converged) == (1, True)
+
+
+@pytest.mark.parametrize("start", [[5, 5], [-4, -6], [20, 1]])
+def test_a_level_trough_is_followed_to_its_well(start):
+    run = solve(lambda x: min((x[0] + x[1] - 1) ** 2, 9) + (x[0] - x[1]) ** 2, start)
+    assert run.stop.converged
+    assert_allclose(run.x, 0.5, atol=1e-6)
 
 
 def test_a_line_of_minima_is_said_to_be_one():

@@ -206,6 +206,13 @@ def test_each_restart_test_leaves_mckinnons_stall(restart):
     assert run.f == pytest.approx(-0.25, abs=1e-6)
 
 
+@pytest.mark.parametrize("f", [lambda x: -np.exp(-bowl(x)), lambda x: np.abs(x - [1, -0.5]).sum()])
+def test_kelleys_restarts_give_way_to_the_check(f):
+    run = solve(f, [3, 1], method={"restart": "kelley"})
+    assert run.stop.converged
+    assert_allclose(run.x, [1, -0.5], atol=1e-5)
+
+
 def test_the_restart_limit_is_not_convergence():
     method = {"simplex": {"vertices": MCKINNON_SIMPLEX}, "restart": {"max": 0}}
     run = solve(mckinnon, [1, 1], method=method)

@@ -1,4 +1,4 @@
-"""The plug-ins of docs/methods.md, run as printed."""
+"""The code of docs/methods.md, run as printed."""
 
 import importlib
 import re
@@ -9,6 +9,12 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
+from nmservice import geometry, minimize
+from nmservice.methods.options import StopOptions
+from nmservice.methods.registry import METHODS
+from nmservice.methods.restart import RestartOptions
+from nmservice.methods.rules import RULES
+from nmservice.methods.simplex import SimplexOptions
 from tests import virtual
 from tests.methods.drive import Run, job, solve
 
@@ -38,10 +44,19 @@ def package(tmp_path, monkeypatch):
 
 
 def test_a_method_as_an_object(package):
-    run = solve(bowl, [0, 0], method=package.Compass())
+    result = minimize(bowl, [0, 0], method=package.Compass())
     assert len(CODE[0].splitlines()) < 30
-    assert run.stop == ("tolerance", True, "The step is tiny.")
-    assert run.x == pytest.approx([1.3, -0.4], abs=1e-5)
+    assert (result.success, result.message) == (True, "The step is tiny.")
+    assert result.x == pytest.approx([1.3, -0.4], abs=1e-5)
+
+
+def test_a_server_finds_both_by_entry_point(package, api):
+    spec = {"x0": [9, 9], "objective": "x1^2 + x2^2", "method": "compass"}
+    spec["stop"] = {"rules": [{"name": "halved", "share": 0.1}]}
+    where = api.http.post("/v1/jobs", json=spec).headers["Location"]
+    ended = api.http.get(where, params={"wait": 60}).json()
+    assert (ended["spec"]["method"]["name"], ended["stop"]["reason"]) == ("compass", "halved")
+    assert ended["best"]["f"] == 13
 
 
 def test_it_resumes(package):
@@ -90,6 +105,26 @@ def test_a_rule_as_a_function():
     run = solve(bowl, [9, 9], stop={"rules": [low]})
     assert run.stop.reason == "low"
     assert 1e-3 < run.f < 1
+
+
+def test_the_measures_of_a_simplex(capsys):
+    section = MANUAL.partition("## Measures")[2].partition("\n## ")[0]
+    code = re.search(r"```python\n(.*?)```", section, re.S)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall("# (.*)", code)
+    assert sorted(re.findall(r"`(\w+)\(", section)) == geometry.__all__
+    with pytest.raises(ValueError, match="a row for each vertex"):
+        geometry.diameter([1, 2])
+    with pytest.raises(ValueError, match="each of the 2 vertices"):
+        geometry.forward_gradient([[0], [1]], [1])
+
+
+def test_every_option_and_rule_is_in_the_manual():
+    kinds = [*METHODS.built_in.values(), *RULES.built_in.values()]
+    kinds += [RestartOptions, SimplexOptions, StopOptions]
+    names = {name for kind in kinds for name in kind.model_fields} - {"name"}
+    words = set(re.findall(r"`([\w-]+)", MANUAL))
+    assert (names | {*METHODS.built_in, *RULES.built_in}) - words == set()
 
 
 def test_gursons_comparison(tmp_path):
