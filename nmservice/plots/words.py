@@ -50,7 +50,7 @@ def count(value: int) -> str:
 
 
 def times(ratio: float | None) -> str:
-    return NONE if ratio is None else f"{ratio:.1f}\N{MULTIPLICATION SIGN}"
+    return NONE if ratio is None else f"{ratio:.{1 if ratio >= 0.1 else 3}f}\N{MULTIPLICATION SIGN}"
 
 
 def duration(seconds: float) -> str:

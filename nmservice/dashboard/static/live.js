@@ -3,6 +3,8 @@
 "use strict";
 
 const PAUSE_MS = 500;
+const MOST_PAUSE_MS = 5000;
+const PATIENCE_MS = 30000;
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const settings = () => document.querySelector("[data-poll]").dataset;
 let stream = null;
@@ -38,7 +40,7 @@ function showLocalTimes(page) {
 
 async function refresh() {
   const request = ++latestRequest;
-  const text = await fetch(location.href)
+  const text = await fetch(location.href, { signal: AbortSignal.timeout(PATIENCE_MS) })
     .then((response) => (response.status < 500 ? response.text() : null))
     .catch(() => null);
   if (request !== latestRequest) return;
@@ -78,8 +80,9 @@ async function keepUp() {
     await Promise.race([news, sleep(byId("offline").hidden ? settings().poll * 1000 : 1000)]);
     news = nextNews(); // before the fetch, so that none is missed meanwhile
     const began = performance.now();
-    if (!document.hidden) await refresh();
-    await sleep(Math.max(PAUSE_MS, 2 * (performance.now() - began))); // less often if it is slow
+    if (!document.hidden) await refresh().catch(reportError);
+    const cost = performance.now() - began; // a slow machine updates less often
+    await sleep(Math.min(Math.max(PAUSE_MS, 2 * cost), MOST_PAUSE_MS));
   }
 }
 

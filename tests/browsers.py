@@ -1,0 +1,33 @@
+"""Real Chromium, for the dashboard's tests and its benchmark."""
+
+import shutil
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+from tests.servers import lacking
+
+FLAGS = [
+    *("--disable-gpu", "--disable-quic", "--disable-background-networking"),
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # nothing leaves this machine
+]
+LAPTOP = {"width": 1366, "height": 800}
+PHONE = {"width": 375, "height": 740}
+
+
+@contextmanager
+def chromium():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or lacking("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
+
+
+def sign_in(page, service):
+    """By the link that the server prints."""
+    page.goto(f"{service.url}/#token={service.token}")
+    page.get_by_role("button", name="Sign out").wait_for()
+
+
+def open_drawn(page, url):
+    page.goto(url)
+    page.wait_for_selector("body[data-drawn]", state="attached")
