@@ -95,7 +95,9 @@ class LiveJob:
         return [run for key, run in self.runs.items() if key not in self.needed]
 
     def tick(self, now: float) -> None:
-        if self.status == "running" or self.runs:
+        """Count running time, which leaves out pauses and waits for Ray or for any slot."""
+        going = self.status == "running" and not self.waiting
+        if going or (self.runs and not self.external):
             self.seconds += now - self._now
             self.changed |= self.seconds >= self._stored_at + CLOCK_SECONDS
         self._now = now

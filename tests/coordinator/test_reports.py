@@ -78,3 +78,24 @@ def test_only_the_best_runs_folder_is_kept(goal, kept):
     rig.finish(job)
     assert rig.store.history.best_folder(job) == kept
     assert len(rows(rig.store, tables.folders)) == 1
+
+
+def test_the_clock_stands_while_ray_is_away():
+    rig = Rig()
+    job = rig.submit({**grid(4), "stop": {"max_seconds": 10}})
+    rig.until_runs(job, 2)
+    rig.crash()
+    nodes, rig.pool.nodes = rig.pool.nodes, []
+    rig.until(lambda: rig.pool.now() > 20)
+    rig.pool.nodes = nodes
+    ended = rig.finish(job).job
+    assert (ended.stop.reason, ended.timing.seconds) == ("exhausted", 4)
+
+
+def test_the_clock_stands_while_an_external_job_is_paused():
+    rig = Rig()
+    job = rig.submit({**grid(4), "objective": {"type": "external"}})
+    rig.step()
+    rig.steer("pause", job)
+    rig.until(lambda: rig.pool.now() > 20)
+    assert rig.jobs.get(job).timing.seconds == 0

@@ -6,6 +6,7 @@ from functools import cache
 import pytest
 
 from nmservice.coordinator import job as live_job
+from nmservice.methods import supervisor
 from tests import virtual
 from tests.coordinator.rig import Rig
 
@@ -87,8 +88,7 @@ def test_after_an_upgrade_of_its_method_a_job_goes_on_from_its_best_point(monkey
     job = rig.submit(virtual.SCIPY_ROSENBROCK)
     rig.until_runs(job, 100)
     before = virtual.result(rig.store, job)
-    method = type(rig.jobs.spec(job).search().tracks[0].method)
-    monkeypatch.setattr(method, "version", 99, raising=False)
+    monkeypatch.setattr(supervisor, "VERSION", supervisor.VERSION + 1)
     rig.crash()
     after = rig.finish(job)
     assert after.evaluations[:100] == before.evaluations
