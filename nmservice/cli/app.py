@@ -64,6 +64,11 @@ def main() -> None:
 
 def _run_command() -> int | None:
     """Each command returns its exit code, or None for success."""
-    code: int | None = app(prog_name="nmservice", standalone_mode=False)
+    try:
+        code: int | None = app(prog_name="nmservice", standalone_mode=False)
+    except SystemExit as ended:
+        if isinstance(ended.__context__, BrokenPipeError):  # Typer's code says that the job failed
+            raise ended.__context__ from None
+        raise
     sys.stdout.flush()
     return code

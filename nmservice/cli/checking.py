@@ -20,7 +20,8 @@ def check(file: Path, as_json: bool) -> int:
     _, spec = jobfiles.load(file)
     problem = spec.problem()
     x = problem.to_user(problem.spaces(seed=spec.seed)[0].start).tolist()
-    variables = named(spec.stored()["variables"], x)
+    stored = spec.stored()
+    variables = named(stored["variables"], x)
     if not as_json:
         about = f"{count(len(x), 'variable')}, method {spec.method.name}"
         print(one_line(f"{file} is valid: {about}, {spec.objective.type} objective"), flush=True)
@@ -28,7 +29,8 @@ def check(file: Path, as_json: bool) -> int:
     obstacle = _obstacle(spec, x)
     report = None if obstacle else worker.check(spec.task("check"), x)
     if as_json:
-        show.as_json({"x": x, "variables": variables, "not_run": obstacle, **_fields(report)})
+        start = {"spec": stored, "x": x, "variables": variables, "not_run": obstacle}
+        show.as_json(start | _fields(report))
     elif report:
         _show(report)
     else:
@@ -36,7 +38,10 @@ def check(file: Path, as_json: bool) -> int:
     if report and report.unused:
         names = ", ".join(report.unused)
         exits.note(f"the command is never given {names}; is a {{{{placeholder}}}} missing?")
-    return exits.FAILED if report and report.outcome.status != "ok" else exits.OK
+    if report and report.outcome.status != "ok":
+        jobfiles.point_out_unsent(file, stored)
+        return exits.FAILED
+    return exits.OK
 
 
 def _obstacle(spec: JobSpec, x: list[float]) -> str | None:

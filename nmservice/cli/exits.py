@@ -1,6 +1,7 @@
 """How a command ends."""
 
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 OK, FAILED, BAD_INPUT, CANCELLED, UNAVAILABLE = range(5)
@@ -13,6 +14,8 @@ def note(message: object) -> None:
     """One line for the person, kept out of what a script reads."""
     from nmservice.client.words import one_line
 
+    with suppress(OSError):
+        sys.stdout.flush()  # so that the two streams keep their order in one log
     print(f"nmservice: {one_line(message)}", file=sys.stderr, flush=True)
 
 

@@ -1,10 +1,14 @@
 """Job files, for the commands that have no server to judge them."""
 
+import os
+import posixpath
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
+from nmservice.cli import exits
 from nmservice.client.errors import InvalidInput
 from nmservice.spec import jobfile
 from nmservice.spec.job import JobSpec
@@ -16,17 +20,36 @@ def load(file: Path) -> tuple[dict[str, Any], JobSpec]:
     try:
         return body, JobSpec.model_validate(body)
     except ValidationError as error:
-        raise InvalidInput.at_fields(error.errors(), file=file) from None
+        raise InvalidInput.at_fields(error.errors(), body=body, file=file) from None
+
+
+def point_out_unsent(file: Path, spec: Mapping[str, Any]) -> None:
+    """After a failure: a module or a script that lies beside the job file, but was not sent."""
+    objective = spec["objective"]
+    module = objective.get("function", "").partition(":")[0].replace(".", "/")
+    named = [f"{module}.py", f"{module}/__init__.py"] if module else objective.get("run", [])
+    for name in map(posixpath.normpath, named):
+        beside = not posixpath.isabs(name) and os.path.isfile(file.parent / name)
+        if beside and name not in spec["files"]:
+            exits.note(f"{name} is not sent with the job; list it under `files` in {file}")
 
 
 def json_schema() -> dict[str, Any]:
-    """The schema of a request's body, except that `files` may also name paths."""
+    """The schema of a request's body, with the short forms that people write, and with paths."""
     schema = JobSpec.model_json_schema()
-    paths = {"type": ["array", "string"], "items": {"type": "string"}}
-    schema["properties"]["files"] = {
-        "description": "Files and folders to send with the job, relative to the job file.",
-        "anyOf": [paths, schema["properties"]["files"]],
-    }
+    models, text = schema["$defs"], {"type": "string"}
+    fields = {name: model.get("properties") for name, model in models.items()}
+
+    def also(owner: dict[str, Any], key: str, form: dict[str, Any]) -> None:
+        owner[key] = {"description": owner[key].get("description", ""), "anyOf": [form, owner[key]]}
+
+    also(schema["properties"], "files", {"type": ["array", "string"], "items": text})
+    also(fields["CommandObjective"]["run"], "items", {"type": ["number", "boolean"]})
+    also(fields["Nomad"], "output_types", text)
+    also(fields["Dakota"], "inequalities", {"type": "integer"})
+    also(models, "Inequality", text)
+    also(models, "RestartOptions", fields["RestartOptions"]["test"])
+    also(models, "SimplexOptions", fields["SimplexOptions"]["type"])
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **schema,

@@ -52,7 +52,7 @@ def run(
     Run it again after a stop or a kill, and it goes on. Change only `stop` or `evaluation` in the
     file, and it goes further with the values that it has. Any other change makes a new job.
     """
-    from nmservice.cli import running, show
+    from nmservice.cli import jobfiles, running, show
 
     for path in filter(None, [export, plot]):  # now, and not after hours of work
         if not path.absolute().parent.is_dir():
@@ -61,6 +61,8 @@ def run(
         job = running.finish(store, job, workers, sys.stderr if as_json else sys.stdout)
         show.job(job, as_json, lambda status: store.history.evaluations(job.id, 1, 0, status).items)
         running.write_files(store, job, export, plot)
+    if job.status == "failed":
+        jobfiles.point_out_unsent(file, job.spec)
     return exits.BY_STATUS[job.status]
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import signal
-import sys
 from collections.abc import Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
@@ -22,7 +21,6 @@ from nmservice.coordinator.coordinator import Coordinator
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Evaluation, Job
 from nmservice.store.errors import Conflict
-from nmservice.store.states import ACTIVE
 from nmservice.store.store import Store
 
 SUBMITTER = "nmservice run"
@@ -46,6 +44,7 @@ def stored_job(file: Path, data_dir: Path | None, fresh: bool) -> Iterator[tuple
     except Conflict as error:
         exits.fail(f"{error}; wait for it, or give another --data-dir")
     with store:
+        _pause_unfinished(store)
         key = _identity(body)
         add = partial(store.jobs.add, spec, SUBMITTER, f"run-{key}", key)
         had_jobs, job = bool(store.jobs.counts()), add()
@@ -54,11 +53,10 @@ def stored_job(file: Path, data_dir: Path | None, fresh: bool) -> Iterator[tuple
                 store.jobs.cancel(job.id)
             store.jobs.delete(job.id)
             job = add()
-        elif had_jobs and job.version == 1:
+        elif had_jobs and job.status == "queued":
             exits.note(
                 "this job and its files match no stored job, so it starts from the beginning"
             )
-        _pause_others(store, job)
         yield store, _take_up(store, job, spec)
 
 
@@ -74,30 +72,27 @@ def _identity(body: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()
 
 
-def _pause_others(store: Store, job: Job) -> None:
-    """The jobs of earlier runs that were cut short wait until their own files are run again."""
+def _pause_unfinished(store: Store) -> None:
+    """A job that was cut short waits, with its clock stopped, until its own file is run again."""
     for status in "queued", "running":
-        for other in store.jobs.page(1000, status=status).items:
-            if other.id != job.id and other.submitted_by == SUBMITTER:
-                store.jobs.pause(other.id)
+        for job in store.jobs.page(1000, status=status).items:
+            if job.submitted_by == SUBMITTER:
+                store.jobs.pause(job.id)
 
 
 def _take_up(store: Store, job: Job, spec: JobSpec) -> Job:
+    if job.status == "queued":  # it is new
+        return job
     wanted = spec.stored()
     adjusted = any(wanted[key] != job.spec[key] for key in ADJUSTABLE)
     if job.status == "cancelled" or (job.status == "finished" and not adjusted):
         exits.note("this is the stored result of an earlier run; --fresh runs the job anew")
         return job
-    if job.progress.runs:
-        how = " under the new settings" if adjusted else ""
-        exits.note(f"going on{how}, with {count(job.progress.runs, 'stored run')}")
-    if not adjusted:
-        return job if job.status in ACTIVE else store.jobs.resume(job.id)
-    if job.status in ACTIVE:
-        store.jobs.pause(job.id)
+    how = " under the new settings" if adjusted else ""
+    exits.note(f"going on{how}, with {count(job.progress.runs, 'stored run')}")
     before, now = job.spec["evaluation"], wanted["evaluation"]
     may_succeed_now = any(before[key] != now[key] for key in ("timeout", "retries"))
-    return store.jobs.resume(job.id, spec, retry_failed=may_succeed_now)
+    return store.jobs.resume(job.id, spec if adjusted else None, retry_failed=may_succeed_now)
 
 
 def finish(store: Store, job: Job, workers: int | None, screen: TextIO) -> Job:
@@ -150,7 +145,6 @@ def _held_signals() -> Iterator[list[int]]:
 
 
 def write_files(store: Store, job: Job, export: Path | None, plot: Path | None) -> None:
-    sys.stdout.flush()
     if export:
         pages = exports.every_page(
             lambda cursor: store.history.evaluations(job.id, 500, int(cursor or 0)), None

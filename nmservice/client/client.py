@@ -48,17 +48,18 @@ class Client:
             raise InvalidInput("an idempotency key is 1 to 255 printable ASCII characters")
         try:
             if isinstance(spec, Mapping):
-                body = jobfile.inline_files(spec, ".")
+                body, file = jobfile.inline_files(spec, "."), None
             else:
-                body = jobfile.load(spec)
-            headers = {"Idempotency-Key": key}
-            job = self._connection.call(Job, "POST", "/jobs", body=body, headers=headers)
+                body, file = jobfile.load(spec), spec
         except jobfile.JobFileError as error:
             raise InvalidInput(str(error)) from None
+        try:
+            headers = {"Idempotency-Key": key}
+            job = self._connection.call(Job, "POST", "/jobs", body=body, headers=headers)
         except InvalidInput as error:
-            if isinstance(spec, Mapping) or not error.faults:
+            if not error.faults:
                 raise
-            raise InvalidInput.at_fields(error.faults, error.status, spec) from None
+            raise InvalidInput.at_fields(error.faults, error.status, body=body, file=file) from None
         return JobHandle(self._connection, job.id)
 
     def job(self, id: str) -> JobHandle:

@@ -1,5 +1,6 @@
 """What the client raises. Each message is one line, fit to show to the user."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -42,12 +43,16 @@ class InvalidInput(ServiceError, ValueError):
         cls,
         faults: Sequence[Mapping[str, Any]],
         status: int | None = None,
+        *,
+        body: Mapping[str, Any] | None = None,
         file: str | os.PathLike[str] | None = None,
     ) -> Self:
-        """The error for pydantic's faults, with the line of the first if it lies in a `file`."""
+        """The error for pydantic's faults in a `body`, with the first one's line in its `file`."""
         location, cause = list(faults[0]["loc"]), faults[0]["msg"]
         if location[:1] in (["body"], ["query"], ["header"]) and status:
             del location[0]
+        if faults[0]["type"].endswith("_type"):
+            cause += _given(body, location)
         line = line_of(Path(file), location) if file else None
         place = f"{file}, line {line}" if line else os.fspath(file or "")
         field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
@@ -55,3 +60,15 @@ class InvalidInput(ServiceError, ValueError):
         error = cls(": ".join(filter(None, [place, field.removeprefix("."), cause])) + more, status)
         error.faults = faults
         return error
+
+
+def _given(value: Any, location: Sequence[str | int]) -> str:
+    """Shows what was understood, as a number in quotes looks right to the one who wrote it."""
+    try:
+        for part in location:
+            value = value[part]
+    except (LookupError, TypeError):
+        return ""
+    if isinstance(value, str):
+        return f", not the text {value[:40]!r}"
+    return f", not {json.dumps(value)}" if isinstance(value, int | float | None) else ""
