@@ -1,6 +1,8 @@
 """Runs the service: the store, the pool, the coordinator and the HTTP server, in one process."""
 
+import logging
 import os
+import re
 import signal
 import socket
 import sys
@@ -18,6 +20,8 @@ from nmservice.coordinator.coordinator import Coordinator
 from nmservice.dashboard import add_dashboard
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
+
+log = logging.getLogger(__name__)
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
@@ -39,6 +43,8 @@ def serve(
     cors_origins: Sequence[str] = (),
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
+    if ray_address:
+        _check_cluster(ray_address, workers)
     with ExitStack() as stack:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         store = stack.enter_context(Store(database or data_dir / places.DATABASE))
@@ -58,6 +64,17 @@ def serve(
         loop.add_done_callback(lambda _: setattr(server, "should_exit", True))
         _announce(host, port, None if given else token)
         server.run([listener])
+
+
+def _check_cluster(address: str, workers: int | None) -> None:
+    parts = re.fullmatch(r"auto|(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})", address)
+    if not parts or not 0 < int(parts[1] or 1) < 2**16:
+        raise OSError(
+            f"cannot join Ray at {address!r}: give the head's HOST:PORT, as for "
+            "`ray start --address`. The port is usually 6379."
+        )
+    if workers:
+        log.warning("--workers has no effect with --ray-address: the nodes bring the slots")
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -12,11 +12,23 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, exc, make_url
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    Insert,
+    Table,
+    create_engine,
+    event,
+    exc,
+    inspect,
+    make_url,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.pool import StaticPool
 
 from nmservice.store.errors import StoreError, Unavailable
+from nmservice.store.tables import metadata
 
 MIGRATIONS = Path(__file__).with_name("migrations")
 MIGRATION_LOCK = 0x6E6D7376
@@ -80,9 +92,13 @@ class Database:
         known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
         try:
             with self.read() as connection:
+                tables = set(inspect(connection).get_table_names()) - {"alembic_version"}
                 found = MigrationContext.configure(connection).get_current_revision()
         except exc.DatabaseError as error:
             raise StoreError(f"cannot read {self.url}: {error.orig}") from error
+        # On PostgreSQL, extensions may have tables in a new database.
+        if found is None and (tables if self.is_sqlite else tables & metadata.tables.keys()):
+            raise StoreError(f"{self.path or self.url} holds another program's tables")
         if found is not None and found not in known:
             raise StoreError(
                 f"the database has format {found}, from a newer release of nmservice; "

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pytest
 
+from nmservice.server import serve
 from tests.faults.clusters import Cluster, Team
 from tests.faults.soak import Soak
 from tests.faults.trials import EXPRESSION, SEARCH, result
@@ -96,6 +97,15 @@ def test_a_server_takes_its_demand_with_it(team, number):
         team.active.stop(number)
         until(lambda: demand() == [])
     team.active.start().http.post(f"/v1/jobs/{id}/cancel").raise_for_status()
+
+
+@pytest.mark.slow
+def test_a_wrong_ray_token_is_named_in_the_log(team, tmp_path):
+    with team.cluster.server(tmp_path) as server:
+        server.env["RAY_AUTH_TOKEN"] = "a-mistyped-token"
+        server.start(ready=False)
+        until(lambda: "Authentication token is missing or incorrect" in server.log.read_text())
+        assert "Traceback" not in server.log.read_text()
 
 
 def test_a_worker_is_killed(team, submit_trial):
@@ -235,4 +245,11 @@ def test_the_api_answers_while_ray_is_away(tmp_path):
         id = server.submit(SEARCH | {"objective": EXPRESSION})
         until(lambda: server.job(id)["waiting"] == "Waiting for Ray.")
         assert server.http.get("/readyz").status_code == 503
+        until(lambda: f"cannot reach Ray's head at {headless.address}" in server.log.read_text())
         assert server.stop() == 0
+
+
+@pytest.mark.parametrize("address", ["ray://head:10001", "head", "head:0", "head:99999", "local"])
+def test_a_bad_address_is_refused(tmp_path, address):
+    with pytest.raises(OSError, match="give the head's HOST:PORT"):
+        serve(tmp_path, ray_address=address)

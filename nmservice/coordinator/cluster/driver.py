@@ -7,6 +7,7 @@ driver when the head is lost. It ends, with all that it started, when the server
 import asyncio
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -32,6 +33,8 @@ from nmworker.task import Outcome, Task
 
 SILENCE_SECONDS = 20.0
 """A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
+LONGEST_SILENCE_SECONDS = 300.0
+"""An old run is worth more patience: a tenth of its age, up to this."""
 REPORT_SECONDS = 1.0
 OBJECT_STORE_BYTES = 200 * 2**20
 PARTING_SECONDS = 1.0
@@ -102,15 +105,17 @@ class Driver:
 
     async def _run(self, order: Order) -> None:
         result: Outcome | Lost | None = None
-        signs, began = None, False
+        signs, began, started, patience = None, False, time.monotonic(), SILENCE_SECONDS
         try:
             task = _task(tuple(order.needs.items()))
             signs = task.remote([self._shipped[order.job]], order.x, order.number, order.best)
             while result is None:
-                async with asyncio.timeout(SILENCE_SECONDS):
+                async with asyncio.timeout(patience):
                     result, began = await (await anext(signs)), True
+                age = time.monotonic() - started
+                patience = min(max(SILENCE_SECONDS, age / 10), LONGEST_SILENCE_SECONDS)
         except TimeoutError:
-            result = Lost(f"no sign of life from the worker for {SILENCE_SECONDS:g} s", began)
+            result = Lost(f"no sign of life from the worker for {patience:.0f} s", began)
         except Exception as error:
             result = Lost(f"{type(error).__name__}: {str(error).strip()[:1000]}")
         finally:
@@ -147,10 +152,21 @@ def start_ray(workers: int) -> None:
 
 def join_ray(address: str) -> None:
     options: dict[str, Any] = {"log_to_driver": False, "runtime_env": {"py_modules": [nmworker]}}
+    if address != "auto":
+        knock(address)
     if not on_this_machine(address):
         start_gateway(address)
         options["_temp_dir"] = str(Path.home())  # picks the gateway among this machine's nodes
     ray.init(address, **options)
+
+
+def knock(address: str) -> None:
+    """Fail at once if the head is not there. Ray would try for minutes, and in silence."""
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except OSError as error:
+        raise ConnectionError(f"cannot reach Ray's head at {address}: {error}") from None
 
 
 def start_gateway(address: str) -> None:
@@ -166,9 +182,9 @@ def start_gateway(address: str) -> None:
         time.sleep(0.05)
 
 
-def main(socket: int, workers: int, address: str) -> None:
-    os.set_inheritable(socket, False)
-    driver = Driver(Connection(socket))
+def main(server: int, workers: int, address: str) -> None:
+    os.set_inheritable(server, False)
+    driver = Driver(Connection(server))
     threading.Thread(target=driver.listen, daemon=True).start()
     ray.cloudpickle.register_pickle_by_value(remote)  # type: ignore[no-untyped-call]
     try:

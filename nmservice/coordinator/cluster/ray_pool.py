@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 import selectors
 import socket
 import struct
@@ -24,10 +25,13 @@ AWAY_SECONDS = 5.0
 """The driver reports each second. After this much silence no new run is given to it."""
 DEAD_SECONDS = 70.0
 """After this much it is replaced. Ray itself gives a lost head 60 s to come back."""
-RETRY_SECONDS = 2.0
+RETRY_SECONDS = 0, 2, 4, 8
+"""The pauses after a first, second and further failures in a row."""
 DEMAND_SECONDS = 10.0
 """The demand is repeated this often. A cluster keeps only the last, which may be another's."""
 PARTING_SECONDS = 2.0
+FRAMES = re.compile(r"^(  .*|Traceback .*|.*\[0x[0-9a-f]+\].*|)\n", re.MULTILINE)
+"""The lines of Python's and Ray's stack traces, which bury the cause."""
 
 
 class Child:
@@ -61,8 +65,8 @@ class Child:
 
     def last_words(self) -> str:
         with suppress(OSError), (self._home / LOG).open("rb") as output:
-            output.seek(max(0, output.seek(0, os.SEEK_END) - 1500))
-            return output.read().decode(errors="replace").strip()
+            output.seek(max(0, output.seek(0, os.SEEK_END) - 50_000))
+            return FRAMES.sub("", output.read().decode(errors="replace"))[-1500:].strip()
         return ""
 
     def end(self) -> None:
@@ -186,9 +190,11 @@ class RayPool:
         self._end_child()
 
     def _note_failure(self, cause: str) -> None:
-        log.warning("Ray is away, and will be tried again: %s", cause)
+        if [cause] != self.failures[-1:]:
+            log.warning("Ray is away, and will be tried again: %s", cause)
+        pause = RETRY_SECONDS[min(len(self.failures), len(RETRY_SECONDS) - 1)]
         self.failures = [*self.failures[-9:], cause]
-        self._retry_at = time.monotonic() + RETRY_SECONDS * (len(self.failures) - 1)
+        self._retry_at = time.monotonic() + pause
 
     def _end_child(self) -> None:
         if self._child:
