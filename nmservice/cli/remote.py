@@ -20,6 +20,7 @@ RETRY_SECONDS = 5
 WATCH_RETRY_SECONDS = 600
 """Long enough for a server to be restarted."""
 Status = Literal["queued", "running", "paused", "finished", "failed", "cancelled"]
+"""As in spec/views.py, which is too slow to import for `--help`."""
 
 
 def _client(url: str | None, watching: bool = False) -> "Client":

@@ -13,6 +13,8 @@ from nmservice.spec.views import Evaluation, Job, RunStatus
 from nmworker.outcomes import clean
 
 WIDEST_CELL = 200
+VERDICTS = {"target": "Stopped", "cancelled": "Stopped", "error": "Failed"}
+"""For the ends at which nobody expects convergence."""
 
 
 def as_json(data: Any) -> None:
@@ -51,7 +53,7 @@ def job(job: Job, only_json: bool, runs_with: Callable[[RunStatus], Iterable[Eva
         return
     print(words.headline(job))
     if stop := job.stop:
-        verdict = "Converged" if stop.converged else "Not converged"
+        verdict = "Converged" if stop.converged else VERDICTS.get(stop.reason, "Not converged")
         print(f"{verdict} ({words.one_line(stop.reason)}). {clean(stop.message)}")
     print()
     table([*words.figures(job), *_better_guess(job)])

@@ -55,7 +55,7 @@ def _panel(job: Job, spinner: Spinner) -> Group:
     spinner.update(text=headline)
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="dim", no_wrap=True)
-    grid.add_column(no_wrap=True)
+    grid.add_column()
     if budget := job.spec["stop"].get("max_evaluations"):
         grid.add_row("Budget", ProgressBar(budget, job.progress.evaluations, width=30))
     for label, text in words.figures(job):

@@ -143,4 +143,4 @@ def test_the_docs_walk_through_ngspice(nmservice):
     check, run = (nmservice(*words) for words in commands("simulators.md", "examples/ngspice"))
     assert "L1 a a2 6.1e-06" in check.out
     assert "Value: 23.9" in check.out
-    assert (run.code, "(target)" in run.out) == (0, True)
+    assert (run.code, "Stopped (target)" in run.out) == (0, True)
