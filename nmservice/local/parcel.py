@@ -1,5 +1,6 @@
 """Packs the user's function for the workers, and tells whether it is the function of before."""
 
+import copyreg
 import functools
 import hashlib
 import io
@@ -138,7 +139,8 @@ def _description(item: Any) -> object:
             return str(item.dtype), item.shape, hashlib.sha256(item.tobytes()).digest()
     if not isinstance(item, GENERATORS):
         with suppress(Exception):
-            parts = item.__reduce_ex__(4)
+            reduce = copyreg.dispatch_table.get(type(item))
+            parts = reduce(item) if reduce else item.__reduce_ex__(4)
             return [list(part) if isinstance(part, Iterator) else part for part in parts]
     return type(item)
 
