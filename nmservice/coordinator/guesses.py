@@ -4,6 +4,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 
 from threadpoolctl import ThreadpoolController
 
@@ -39,7 +40,6 @@ class Outlook:
         """Whether a run has ended since the plans were last brought up to date."""
         self.placed: deque[Key] = deque(maxlen=MOST_GUESSES)
         """The latest guesses that the method has not asked for."""
-        self._learners: list[tuple[Planner, float]] = []
 
     def stragglers(self) -> float:
         """How long to wait for runs that are about to end."""
@@ -72,15 +72,8 @@ class Outlook:
         meter = Meter(self._clock, self._allowance.limit)
         planner.plan(runs, count, effort, meter.spend)
         self._allowance.pay(meter.seconds, effort)
-        self._learners.append((planner, effort))
         for key in runs.keys() & (before | planner.chances):
             runs[key].chance = planner.chances.get(key, 0)
-
-    def learn(self) -> None:
-        while self._learners:
-            (planner, effort), meter = self._learners.pop(), Meter(self._clock, math.inf)
-            planner.learn(effort, meter.spend)
-            self._allowance.pay(meter.seconds)
 
     def _count_hits(self) -> None:
         needed, entries = self.job.needed, self.job.journal.entries
@@ -127,16 +120,14 @@ class Guesser:
                     del ready[job]
                 else:
                     due.append(outlook)
-        if not due:
-            self._fill(ready)
-            return again
-        # More threads would only fight the workers for cores, on matrices as small as these.
-        with self._libraries.limit(limits=1, user_api="blas"):
-            again = min(again, self._plan(due))
-            self._fill(ready)
-            for outlook in due:
-                outlook.learn()
-        return again
+        delays = self._plan(due) if due else []
+        if len(delays) == len(due):
+            self._fill(ready, math.inf)
+            return min([again, *delays])
+        # The jobs whose turn to plan comes in the next step must still find their share idle.
+        rooms = [self._scheduler.room(outlook.job) for outlook in due[: len(delays)]]
+        self._fill(ready, sum(rooms) / len(due))
+        return 0
 
     def _has_room(self, outlook: Outlook) -> bool:
         """Whether the job has an idle slot, once its stuck guesses are stopped."""
@@ -147,20 +138,21 @@ class Guesser:
                 self._scheduler.stop(run)
         return self._scheduler.room(job) > 0 and not any(job.unplaced())
 
-    def _plan(self, due: list[Outlook]) -> float:
-        again, deadline = math.inf, self._clock() + LONGEST_PLAN
-        for outlook in due:
-            if self._clock() > deadline:
-                return 0
-            room = self._scheduler.room(outlook.job)
-            slots = math.ceil(room * min(1, 1.5 / len(due)))
-            self._offering |= dict.fromkeys(outlook.planners, outlook)
-            with self._guard(outlook.job):
-                again = min(again, outlook.plan(slots, len(self._outlooks)))
-        return again
+    def _plan(self, due: list[Outlook]) -> list[float]:
+        """Plan for as many as one step has time for. Gives each one's delay until it can go on."""
+        delays, deadline = [], self._clock() + LONGEST_PLAN
+        # More threads would only fight the workers for cores, on matrices as small as these.
+        with self._libraries.limit(limits=1, user_api="blas"):
+            for outlook in takewhile(lambda _: self._clock() <= deadline, due):
+                slots = math.ceil(self._scheduler.room(outlook.job) * min(1, 1.5 / len(due)))
+                self._offering |= dict.fromkeys(outlook.planners, outlook)
+                delays.append(math.inf)
+                with self._guard(outlook.job):
+                    delays[-1] = outlook.plan(slots, len(self._outlooks))
+        return delays
 
-    def _fill(self, ready: dict[LiveJob, Outlook]) -> None:
-        """Give each idle slot to the likeliest guess of any job."""
+    def _fill(self, ready: dict[LiveJob, Outlook], most: float) -> None:
+        """Give each idle slot, up to `most` of them, to the likeliest guess of any job."""
         scheduler = self._scheduler
         queue: list[tuple[float, int, Key, Planner]] = []
 
@@ -173,12 +165,13 @@ class Guesser:
         for at, (planner, outlook) in enumerate(list(self._offering.items())):
             if outlook.job in ready and scheduler.room(outlook.job):
                 enter(at, planner)
-        while queue:
+        while queue and most > 0:
             _, at, key, planner = heapq.heappop(queue)
             outlook = self._offering[planner]
             if scheduler.room(outlook.job) and not any(outlook.job.unplaced()):
                 if key not in outlook.job.runs:
                     scheduler.place(outlook.job, key).chance = planner.chances[key]
                     outlook.placed.append(key)
+                    most -= 1
                 enter(at, planner)
         scheduler.launch()

@@ -99,16 +99,15 @@ class Allowance:
         return min(max(JOB_SHARE * self._typical, SHORTEST_PLAN), LONGEST_PLAN)
 
     def effort(self, plans: int) -> float:
-        """The effort at which this many plans would take half of what is saved."""
+        """The effort at which this many plans would take most of what is saved."""
         if not self._price:
             return 2 * LEAST_EFFORT
-        return min(max(self.saved / (2 * plans * self._price), LEAST_EFFORT), 1)
+        return min(max(0.8 * self.saved / (plans * self._price), LEAST_EFFORT), 1)
 
-    def pay(self, seconds: float, effort: float | None = None) -> None:
-        """`effort` is given for a plan, whose cost sets the effort of the next."""
+    def pay(self, seconds: float, effort: float) -> None:
+        """A plan's cost sets the effort of the next."""
         self.saved -= seconds
-        if effort:
-            self._price = seconds / effort
+        self._price = seconds / effort
 
 
 class Luck:

@@ -35,7 +35,7 @@ class VirtualPool:
         """Each run with its duration."""
         self.wanted: list[Resources] = []
         self._evaluate, self._random = evaluate, random.Random(seed)
-        self._seconds, self._spread, self._losses = seconds, spread, losses
+        self.seconds, self._spread, self._losses = seconds, spread, losses
         self._worked = time.thread_time if charged else lambda: 0.0
         self._waited = -self._worked()
         self._ends: list[tuple[float, int]] = []
@@ -44,7 +44,7 @@ class VirtualPool:
         return self._waited + self._worked()
 
     def start(self, order: Order, task: Task) -> None:
-        seconds = self._seconds * self._random.lognormvariate(0, self._spread)
+        seconds = self.seconds * self._random.lognormvariate(0, self._spread)
         self.running[order.id] = order, task, seconds
         heapq.heappush(self._ends, (self.now() + seconds, order.id))
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from itertools import takewhile
 from typing import TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ Spend: TypeAlias = Callable[[float], bool]
 MOST_GUESSES = 128
 DRAWS = 32
 POINTS = 150
-TRIES = 8
+TRIES = 10
 """At full effort: the most rollouts, values in the model, and trials of its settings."""
 STEP_SECONDS = 30e-6
 NO_MODEL = ValueError, ArithmeticError
@@ -33,7 +34,6 @@ class Planner:
         """The last plan: points in the order to run them, each with its chance of being used."""
         self._offers: list[Key] = []
         self._seen = -1, -1
-        self._surrogate: Surrogate | None = None
         self._settings, self._rng = Settings(), np.random.default_rng(track.index)
 
     @property
@@ -54,19 +54,34 @@ class Planner:
 
     def plan(self, running: Collection[Key], count: int, effort: float, spend: Spend) -> None:
         """Find up to `count` points that are not running. `effort` is at most one."""
-        self._seen, self.chances = (self.track.evaluations, len(self._known)), {}
+        news, self.chances = len(self._known) - self._seen[1], {}
+        self._seen = self.track.evaluations, len(self._known)
         with np.errstate(all="ignore"), suppress(*NO_MODEL):
-            self.chances = self._elect(running, count, effort, spend)
+            surrogate = self._fit(news, effort, spend)
+            self.chances = self._elect(surrogate, running, count, effort, spend)
         self._offers = list(reversed(self.chances))
 
-    def _elect(
-        self, running: Collection[Key], count: int, effort: float, spend: Spend
-    ) -> dict[Key, float]:
-        n, most = len(self.track.space.start), min(count + len(running), MOST_GUESSES)
+    def _fit(self, news: int, effort: float, spend: Spend) -> Surrogate:
+        """Model the function, and suit the settings to it as far as `news` new values warrant."""
+        n = len(self.track.space.start)
         size = round(min(POINTS, 20 + 2 * n * (n + 3)) * effort ** (1 / 3))
-        draws = max(2, round(min(DRAWS, 6 + most) * effort))
-        self._surrogate = surrogate = Surrogate(self.track, self._known, size)
+        surrogate = Surrogate(self.track, self._known, size)
         spend(4 * surrogate.fit_seconds)
+        tries = range(math.ceil(min(2 * news, TRIES) * effort))
+        afforded = takewhile(lambda _: spend(surrogate.fit_seconds), tries)
+        self._settings = surrogate.improve(self._settings, afforded, self._rng)
+        return surrogate
+
+    def _elect(
+        self,
+        surrogate: Surrogate,
+        running: Collection[Key],
+        count: int,
+        effort: float,
+        spend: Spend,
+    ) -> dict[Key, float]:
+        most = min(count + len(running), MOST_GUESSES)
+        draws = max(2, round(min(DRAWS, 6 + most) * effort))
         election = Election(
             [rollout(self.track, self._known, lambda: spend(STEP_SECONDS)) for _ in range(draws)],
             surrogate.predictor(self._settings, draws, most, self._rng),
@@ -76,12 +91,3 @@ class Planner:
             if count == 0 or taken == most or not spend(4 * STEP_SECONDS):
                 break
         return election.chances()
-
-    def learn(self, effort: float, spend: Spend) -> None:
-        """Suit the model's settings to the last plan's values. No guess need wait for this."""
-        surrogate, self._surrogate = self._surrogate, None
-        tries = math.ceil(TRIES * effort)
-        if surrogate:
-            spend((tries + 1) * surrogate.fit_seconds)
-            with np.errstate(all="ignore"), suppress(*NO_MODEL):
-                self._settings = surrogate.improve(self._settings, tries, self._rng)

@@ -9,25 +9,35 @@ from nmservice.methods.base import Matrix, Vector
 
 JITTER = 1e-13
 """Added to each variance, as a share of it, so that rounding cannot make one negative."""
-DARING = 0, 1.0
+REACH = 10.0
+"""The length scale of the rough part, in radii of the method's points."""
 
 
 class Kernel(NamedTuple):
-    """A prior on the terms of a Taylor series, as variances relative to the quadratic terms'."""
+    """A Taylor series, a rough part and noise, as variances relative to the quadratic terms'.
+
+    The series makes a smooth function predictable far ahead. The rough part, a Matérn 5/2
+    process, takes up kinks and ripples, which would otherwise bend the series.
+    """
 
     slope: float
     growth: float
     """From each degree to the next, above the second."""
+    rough: float
     noise: float
 
-    def between(self, products: Any) -> Any:
-        """The covariance of points that have these inner products."""
+    def between(self, products: Any, squares: Any) -> Any:
+        """The covariance of pairs with these inner products and sums of squared lengths."""
         t = products * self.growth
         higher = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t / 24)))
-        return self.slope + products * (self.slope + products * higher)
+        series = self.slope + products * (self.slope + products * higher)
+        d = np.sqrt(np.maximum(squares - 2 * products, 0)) / REACH
+        return series + self.rough * REACH**5 * (1 + d * (1 + d / 3)) * np.exp(-d)
 
     def covariance(self, z: Matrix) -> Matrix:
-        covariance: Matrix = self.between(z @ z.T)
+        products = z @ z.T
+        squares = products.diagonal()
+        covariance: Matrix = self.between(products, squares + squares[:, None])
         np.fill_diagonal(covariance, covariance.diagonal() * (1 + JITTER) + self.noise)
         return covariance
 
@@ -61,15 +71,15 @@ class Draws:
         errors = inverse @ y
         typical = np.sqrt(np.mean(errors[len(y) // 2 :] ** 2, axis=0))
         drawn = rng.standard_normal((room, count, y.shape[1])) * typical
-        drawn *= np.linspace(*DARING, count)[:, None]
+        drawn *= np.linspace(0, 1, count)[:, None]  # the first draw is the mean
         self._errors = np.concatenate([errors[:, None].repeat(count, axis=1), drawn]).T
 
     def at(self, z: Vector) -> Matrix:
         """Each output's value in each draw. This adds a row to the Cholesky factor."""
         kernel, size = self._kernel, self._size
         self._z[size], self._size = z, size + 1
-        inverse = self._inverse[:size, :size]
-        row = kernel.between(self._z[: size + 1] @ z)
+        inverse, points = self._inverse[:size, :size], self._z[: size + 1]
+        row = kernel.between(points @ z, np.square(points).sum(axis=1) + z @ z)
         prior, row[:size] = row[size], inverse @ row[:size]
         row[size] = np.sqrt(max(prior - row[:size] @ row[:size], 0) + prior * JITTER + kernel.noise)
         self._inverse[size, :size] = -row[:size] @ inverse / row[size]

@@ -1,7 +1,7 @@
 """Predicts a track's values from the known ones near it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,26 +17,35 @@ RECENT = 600
 """How many of the latest values are searched for near ones."""
 MOST_MARGINS = 20
 """Of more returned constraints than this, only the tightest at each point is modelled."""
+MOST_CLOUD = 120
+"""How many of the method's points shape the model. This bounds its cost for many variables."""
 
 
 class Settings(NamedTuple):
-    """What is learned of the function. The first three are logarithms of the kernel's fields."""
+    """What is learned of the function. The first four are logarithms of the kernel's fields."""
 
-    slope: float = 0.0
+    slope: float = 1.2
     growth: float = -3.0
-    noise: float = -8.0
-    scaling: float = 0.5
+    rough: float = -3.2
+    noise: float = -10.0
+    scaling: float = 0.3
     """How far each variable is measured by its own recent range, from 0 to 1."""
     shaping: float = 0.4
     """How far the method's points are then stretched to a round cloud, from 0 to 1."""
 
     @property
     def kernel(self) -> Kernel:
-        return Kernel(10**self.slope, 10**self.growth, 10**self.noise)
+        return Kernel(10**self.slope, 10**self.growth, 10**self.rough, 10**self.noise)
+
+    @property
+    def surprise(self) -> float:
+        """Minus twice the log of a prior, without which a few values would lead them astray."""
+        return float(np.square(np.subtract(self, Settings()) / DEVIATIONS).sum())
 
 
-LOWEST, HIGHEST = Settings(-2, -7, -11, 0, 0), Settings(6, 1, 6, 1, 1)
-STRIDES = Settings(1, 0.7, 2.5, 0.3, 0.2)
+LOWEST, HIGHEST = Settings(-2, -7, -12, -11, 0, 0), Settings(6, 1, 3, 6, 1, 1)
+DEVIATIONS = np.array(Settings(0.8, 0.55, 1.6, 2, 0.24, 0.16))
+STRIDES = np.diag(1.5 * DEVIATIONS)
 
 
 class Surrogate:
@@ -48,14 +57,14 @@ class Surrogate:
         z, n = _coordinates(problem, keys), len(track.space.start)
         cloud = _coordinates(problem, list(islice(track.needed(known), 2 * n)))
         if track.state:
-            cloud = np.vstack([track.state.vertices[:RECENT], cloud])
+            cloud = np.vstack([track.state.vertices[:MOST_CLOUD], cloud])
         self._centre = cloud.mean(axis=0)
         z, cloud = z - self._centre, cloud - self._centre
         ranges = np.abs(np.vstack([cloud, z[: 20 * (n + 1)]])).max(axis=0)
         self._ranges = np.where(ranges > 0, ranges / ranges.max(), 1)
         if len(cloud) <= n + 1:
             cloud = np.vstack([cloud, z[_nearest(z / self._ranges)[: 2 * n]]])
-        self._cloud = cloud
+        self._cloud = cloud[:MOST_CLOUD]
         order = _nearest(z @ self._axes(Settings(scaling=0.7, shaping=0.5)))[:size][::-1]
         values = [known[keys[index]] for index in order.tolist()]
         self._near, self._failed = z[order], np.array([math.isinf(value.f) for value in values])
@@ -67,8 +76,9 @@ class Surrogate:
 
     @property
     def fit_seconds(self) -> float:
-        """About how long one factorization takes."""
-        return 2e-4 + 2.5e-8 * len(self._z) ** 2 + 2e-7 * len(self._centre) ** 2
+        """About how long one fit takes."""
+        shaping = self._cloud.size * min(self._cloud.shape)
+        return float(2e-4 + 3e-8 * len(self._z) ** 2 + 2e-9 * shaping)
 
     def _axes(self, settings: Settings) -> Matrix:
         """The map to the model's coordinates, in which the cloud has a radius of one."""
@@ -79,14 +89,18 @@ class Surrogate:
         return turn.T * stretch / radius / units[:, None]  # type: ignore[no-any-return]
 
     def _surprise(self, settings: Settings) -> float:
-        return surprise(settings.kernel, self._z @ self._axes(settings), self._y[:, 0])
+        z = self._z @ self._axes(settings)
+        return settings.surprise + surprise(settings.kernel, z, self._y[:, 0])
 
-    def improve(self, settings: Settings, tries: int, rng: np.random.Generator) -> Settings:
-        """A few steps of a random climb, which the next plan takes further."""
-        lowest, step = self._surprise(settings), None
-        for _ in range(tries):
+    def improve(
+        self, settings: Settings, tries: Iterable[object], rng: np.random.Generator
+    ) -> Settings:
+        """A step of a random climb for each of `tries`. The next plan takes the climb further."""
+        lowest, step = None, None
+        for _ in tries:
+            lowest = self._surprise(settings) if lowest is None else lowest
             if step is None:
-                step = np.diag(STRIDES)[rng.integers(len(STRIDES))] * rng.normal(0, 1.2)
+                step = STRIDES[rng.integers(len(STRIDES))] * rng.normal()
             other = Settings(*np.clip(settings + step, LOWEST, HIGHEST).tolist())
             if (score := self._surprise(other)) < lowest - 0.1:
                 settings, lowest = other, score
