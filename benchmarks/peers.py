@@ -3,8 +3,9 @@
 import math
 import multiprocessing
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -20,12 +21,14 @@ class Over(Exception):
 
 
 class Meter:
+    """Evaluates points `workers` to a round, and raises Over to end the peer."""
+
     def __init__(self, problem: Problem, workers: int, limit: int) -> None:
         self.function, self.target = problem.function, problem.target()
         self.workers, self.limit = workers, limit
         self.rounds, self.solved = 0, False
 
-    def __call__(self, points) -> list[float]:
+    def __call__(self, points: Sequence[np.ndarray]) -> list[float]:
         values = []
         for first in range(0, len(points), self.workers):
             values += [min(self.function(x), HUGE) for x in points[first : first + self.workers]]
@@ -39,7 +42,7 @@ class Meter:
             raise Over
 
 
-def rounds_needed(peer: Callable, problem: Problem, workers: int, limit: int) -> float:
+def rounds_needed(peer: Callable[..., None], problem: Problem, workers: int, limit: int) -> float:
     """Infinity if the peer does not reach the problem's target within `limit` rounds."""
     meter = Meter(problem, workers, limit)
     with suppress(Over):
@@ -100,7 +103,7 @@ def parallel_nelder_mead(meter: Meter, start: np.ndarray) -> None:
         values.append(min(meter.function(np.ravel(x)), HUGE))
         return values[-1]
 
-    def run_tasks(func: Callable, arguments: list) -> list:
+    def run_tasks(func: Callable[[Any], Any], arguments: list[Any]) -> list[Any]:
         results = []
         for first in range(0, len(arguments), meter.workers):
             longest = 0
@@ -111,7 +114,7 @@ def parallel_nelder_mead(meter: Meter, start: np.ndarray) -> None:
             meter.charge(longest, min(values))
         return results
 
-    neldermead_parallel(
+    neldermead_parallel(  # type: ignore[no-untyped-call]
         objective,
         start,
         n_cores=meter.workers,
@@ -129,7 +132,7 @@ def nomad(meter: Meter, start: np.ndarray) -> None:
     context = multiprocessing.get_context("fork")
     result = context.Array("i", 2)
 
-    def evaluate(block) -> list[bool]:
+    def evaluate(block: Any) -> list[bool]:
         points = [block.get_x(index) for index in range(block.size())]
         try:
             values = meter([np.array([p.get_coord(i) for i in range(p.size())]) for p in points])
@@ -150,7 +153,7 @@ def nomad(meter: Meter, start: np.ndarray) -> None:
         "NM_SEARCH no",
         "QUAD_MODEL_MAX_EVAL 200",  # at the default, one problem can take half a minute
     ]
-    arguments = evaluate, start.tolist(), [], [], settings
+    arguments: Any = evaluate, start.tolist(), [], [], settings
     child = context.Process(target=PyNomad.optimize, args=arguments)
     child.start()
     child.join()

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
-STYLE = {
+STYLE: Any = {
     "font.size": 9,
     "axes.grid": True,
     "axes.spines.right": False,
@@ -18,7 +19,9 @@ STYLE = {
 
 
 @contextmanager
-def plot(name: str, columns: int = 1, size: tuple[float, float] = (6, 3.5), **options) -> Iterator:
+def plot(
+    name: str, columns: int = 1, size: tuple[float, float] = (6, 3.5), **options: Any
+) -> Iterator[Any]:
     """Give matplotlib axes to draw on (an array if several), then save docs/images/NAME.svg."""
     import matplotlib
     from matplotlib.figure import Figure

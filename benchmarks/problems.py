@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def noise(x: np.ndarray) -> float:
     return float(wave * (4 * wave * wave - 3))
 
 
-FLAVOURS = {
+FLAVOURS: dict[str, Callable[[float, np.ndarray], float]] = {
     "smooth": lambda value, x: value,
     "rounded": lambda value, x: float(f"{value:.6g}"),
     "noisy": lambda value, x: value * (1 + 1e-3 * noise(x)),
@@ -40,7 +40,7 @@ FLAVOURS = {
 """As computed, as a simulator that prints six digits, and with noise of 0.1%."""
 
 
-def _squares(residuals: Callable, flavour: str, x: np.ndarray) -> float:
+def _squares(residuals: Callable[[np.ndarray], np.ndarray], flavour: str, x: np.ndarray) -> float:
     x = np.asarray(x, float)
     with np.errstate(all="ignore"):
         value = float(np.sum(np.square(residuals(x))))
@@ -51,6 +51,7 @@ def more_wild(flavour: str = "smooth") -> list[Problem]:
     """The 53 problems of Moré and Wild (2009), of 2 to 12 variables, as optimagic ships them."""
     import optimagic
 
+    shipped = optimagic.get_benchmark_problems("more_wild")  # type: ignore[no-untyped-call]
     problems = [
         Problem(
             name,
@@ -58,7 +59,7 @@ def more_wild(flavour: str = "smooth") -> list[Problem]:
             np.asarray(problem["inputs"]["params"], float),
             float(problem["solution"]["value"]),
         )
-        for name, problem in optimagic.get_benchmark_problems("more_wild").items()
+        for name, problem in shipped.items()
     ]
     # optimagic adds one of 100 variables to the published set.
     return [problem for problem in problems if len(problem.start) <= 12]
@@ -77,7 +78,7 @@ class _Coco:
         value = float(self.bare(np.asarray(x, float)) - self.bare.best_value())
         return value if np.isfinite(value) else np.inf
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[Any, ...]:
         return _Coco, self.arguments
 
 
