@@ -1,9 +1,9 @@
 from configparser import ConfigParser
-from pathlib import Path
 
 from ruamel.yaml import YAML
 
-ROOT = Path(__file__).parents[2]
+from tests.manual import ROOT
+
 DEPLOY = ROOT / "deploy"
 
 

@@ -16,6 +16,7 @@ import pytest
 from nmservice.coordinator.cluster.environment import LOOPBACK, ray_environment
 from nmservice.coordinator.cluster.sessions import end_session
 from tests.deploy.files import DEPLOY, ROOT, documents, ray_groups, unit
+from tests.manual import blocks
 from tests.postgres import Postgres
 from tests.servers import TOKEN, Api, lacking, until
 
@@ -163,3 +164,15 @@ def test_systemd(stage):
     stage.start(command, {name: str(stage.folder / "data"), "NMSERVICE_TOKEN": TOKEN})
     stage.runs_a_job(nodes=1)
     assert (stage.folder / "data" / "nmservice.db").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("address", [f"{HEAD}:6379", "localhost:6379", "auto"])
+def test_the_manuals_cluster(stage, address):
+    lines = blocks("operations.md", "sh")[0].replace("$HEAD", HEAD).splitlines()
+    head, node, server = map(shlex.split, lines)
+    stage.start([*head, f"--node-ip-address={HEAD}"], RAY_TOKEN)
+    stage.start([*node, "--num-cpus=2"], RAY_TOKEN)
+    variables = {"NMSERVICE_TOKEN": TOKEN, "NMSERVICE_DATA_DIR": str(stage.folder / "data")}
+    stage.start([*server[:-1], address], RAY_TOKEN | variables)
+    stage.runs_a_job(slots=2, nodes=2)

@@ -2,14 +2,12 @@ import itertools
 
 import pytest
 
-from tests import services
-from tests.faults.trials import EXPRESSION, SEARCH, Trial, result
+from tests.faults.trials import Trial, unbroken_result
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="session")
 def unbroken(tmp_path_factory):
-    with services.service(tmp_path_factory.mktemp("unbroken") / "db") as api:
-        return result(api, api.submit(SEARCH | {"objective": EXPRESSION}))
+    return unbroken_result(tmp_path_factory.mktemp("unbroken"))
 
 
 @pytest.fixture

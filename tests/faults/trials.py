@@ -7,6 +7,7 @@ from contextlib import suppress
 import psutil
 
 from nmservice.store.store import Store
+from tests import services
 from tests.servers import alive, until
 
 # Each run signs the log. One whose line is past the allowance, which is a file's size, waits.
@@ -39,6 +40,11 @@ def result(api, id):
         "progress": job["progress"] | {"runs": None},
         "iterations": api.rows(id, "iterations"),
     }
+
+
+def unbroken_result(folder):
+    with services.service(folder / "unbroken.db") as api:
+        return result(api, api.submit(SEARCH | {"objective": EXPRESSION}))
 
 
 class Trial:
