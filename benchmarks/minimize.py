@@ -22,11 +22,11 @@ def rosenbrock(x):
 
 
 PROBLEMS = {
-    "squares, 1 variable": (squares, [1.0], None),
+    "Squares, 1 variable": (squares, [1.0], None),
     "Rosenbrock": (rosenbrock, [-1.2, 1], None),
     "Rosenbrock, bounds": (rosenbrock, [-1.2, 1], [(-2, 2)] * 2),
-    "squares, 5 variables": (squares, np.arange(1.0, 6), None),
-    "squares, 20 variables": (squares, np.arange(1.0, 21), None),
+    "Squares, 5 variables": (squares, np.arange(1.0, 6), None),
+    "Squares, 20 variables": (squares, np.arange(1.0, 21), None),
 }
 SOLVERS = {
     "SciPy": partial(optimize.minimize, method="Nelder-Mead"),

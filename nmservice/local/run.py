@@ -128,7 +128,7 @@ class Run:
 
         self.spec, self.search = spec, spec.search(relay if watch else None)
         self.values: dict[Key, Value] = {}
-        """Of the points that the method asked for and that were run."""
+        """The value of each point that the method asked for and that was run."""
         self.failures: dict[Key, str] = {}
         self.outputs: dict[str, Any] = {}
         self.runs, self._halted = 0, False

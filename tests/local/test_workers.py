@@ -177,7 +177,8 @@ print(json.dumps([solve(1), solve(3), "ray" in sys.modules]))
 """
 RESUMABLE = """
 import json, sys, nmservice, model
-result = nmservice.minimize(model.misfit, [0.5, 1], workers=int(sys.argv[1]), checkpoint="run.db")
+running = {"workers": int(sys.argv[1]), "lookahead": False, "checkpoint": "run.db"}
+result = nmservice.minimize(model.misfit, [0.5, 1], **running)
 print(json.dumps([result.x.tolist(), result.nfev, [e["error"].split()[0] for e in result.errors]]))
 """
 
@@ -232,7 +233,7 @@ def test_a_script_with_its_own_module_and_exception(tmp_path):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_killed_run_leaves_no_process_and_resumes(tmp_path, how):
-    with script(tmp_path, RESUMABLE.replace("1]),", "1]), lookahead=False,"), "2") as process:
+    with script(tmp_path, RESUMABLE, "2") as process:
         until(lambda: len(logged(tmp_path)) >= 20 or process.poll() is not None)
         assert len(started_from(tmp_path)) > 3
         process.send_signal(how)
