@@ -12,12 +12,10 @@ import numpy as np
 
 from nmservice.methods.base import Matrix, Vector
 
-# Prior variances, against 1 for the quadratic terms.
-LINEAR = 2000.0
-REMAINDER = 0.02
-"""Of what a quartic cannot follow. It grows with distance, so far points count for less."""
-OUTLIER = 2e-8
-"""Of a value far above the rest, such as one from an exponential that has blown up."""
+LINEAR = 50.0
+"""The prior variance of the constant and linear terms, against 1 for the quadratic ones."""
+OUTLIER = 1e-6
+"""Scales the doubt in a value far from the rest, such as an exponential that has blown up."""
 ROUNDING = 1e-13
 
 
@@ -27,13 +25,14 @@ class Roughness(NamedTuple):
     bend: float = 0.005
     """The prior variance of the cubic terms. Its square is that of the quartic ones."""
     noise: float = 3e-8
+    """The variance of each value's error."""
 
     def other_bends(self) -> list["Roughness"]:
         bends = min(self.bend * 4, 2), max(self.bend / 4, 1e-8)
         return [self._replace(bend=bend) for bend in bends]
 
     def other_noises(self) -> list["Roughness"]:
-        noises = min(self.noise * 10, 1), max(self.noise / 10, 1e-12)
+        noises = min(self.noise * 30, 1), max(self.noise / 30, 1e-12)
         return [self._replace(noise=noise) for noise in noises]
 
 
@@ -57,8 +56,7 @@ class Polynomials:
         outliers = OUTLIER * np.abs(changes[:, 0]) ** 3 / reach
 
         def kernel(roughness: Roughness) -> Matrix:
-            matrix, (bend, noise) = prior(roughness.bend), roughness
-            errors = noise + outliers + REMAINDER * bend**3 * squares**5
+            matrix, errors = prior(roughness.bend), roughness.noise + outliers
             np.fill_diagonal(matrix, matrix.diagonal() * (1 + ROUNDING) + errors)
             return matrix
 

@@ -1,6 +1,5 @@
 """The rounds of the quadratic method."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -12,22 +11,22 @@ from nmservice.methods.base import BARRIER, Matrix, Method, Space, State, Step, 
 from nmservice.methods.model import Count, refuse
 from nmservice.methods.quadratic.fit import Polynomials, Roughness
 from nmservice.methods.quadratic.region import Landscape, Region
-from nmservice.methods.simplex import SimplexOptions, build, nearest, ranked
-from nmservice.methods.simplex import widen as widen
+from nmservice.methods.quadratic.steps import Walls
+from nmservice.methods.simplex import SimplexOptions, build, default_steps, nearest, ranked, widen
 from nmservice.methods.supervised import SupervisedOptions
 
 MOST_VARIABLES = 100
 MOST_FITTED = 400
 """Points in a model. This bounds the cost of a round and the size of the state."""
-FAILURE, DOUBT, GROWTH, ZOOM = 0.47, 0.78, 3.0, 0.1
-DAMP = 0.3
-NOISY, HOLD = 0.09, 1.3
-HOLDS = 6
-REL = 0.02
-KEEP = 0.8
-CHOICE = 56
-GP, GMIN = 0.5, 0.5
+FIRST = 0.5
+"""Of a simplex's automatic step. A wider start spoils the first models, and can leave the basin."""
+MOST_STEPS = 6
+SPARE = 56
+"""How many more directions are drawn than a round can sample."""
+NOISY, HOLDS = 0.05, 6
+"""With this much noise in the model, the region keeps its size for so many stalled rounds."""
 PATIENCE = 20
+"""Rounds without a clear gain before the best point is checked."""
 
 
 class QuadraticOptions(SupervisedOptions):
@@ -43,7 +42,7 @@ class QuadraticOptions(SupervisedOptions):
         return super().complete(space)
 
     def moves(self) -> Method[Any]:
-        return Quadratic(self.batch)
+        return Quadratic(self.batch, checked=self.restart.test != "none")
 
 
 @dataclass(frozen=True)
@@ -56,34 +55,39 @@ class Descent(State):
     """A row for each: the violation, f and the constraints. NaN where these are not known."""
     frame: Matrix
     """Its columns are the axes of the trust region."""
-    roughness: tuple[float, ...]
-    rounds: int
-    stalls: float
-    """Rounds since the last clear gain. A round that is small for so many variables counts less."""
+    roughness: tuple[float, ...] = tuple(Roughness())
+    rounds: int = 1
+    stalls: int = 0
+    """Rounds since the last clear gain."""
 
 
 class Quadratic:
-    def __init__(self, batch: int) -> None:
-        self.batch = batch
+    def __init__(self, batch: int, checked: bool) -> None:
+        self.batch = max(batch, 2)  # a step and a sample
+        self.checked = checked
+        """Whether the supervisor tests a claim of a minimum before anyone is told of it."""
 
     def start(self, space: Space) -> Step[Descent]:
         """Evaluate the start and two points along each axis, and fill the last round at random."""
         space = replace(space, start=nearest(space, space.start))
-        ahead, size = build(SimplexOptions(), space), len(space.start)
+        shares = np.where(np.isnan(space.step) & ~space.integer, FIRST, 1)
+        step = shares * default_steps(space, space.start)
+        ahead = build(SimplexOptions(), replace(space, step=step))
         others = self._others(space, ahead)
         found = list((yield np.vstack([ahead, others])))
-        wider, values = yield from widen(space, ahead, found[: size + 1])
-        found = found[size + 1 :]
+        wider, values = yield from widen(space, ahead, found[: len(ahead)])
+        found = found[len(ahead) :]
         if not np.array_equal(wider, ahead):
             others = self._others(space, wider)
             found = list((yield others))
         points = np.vstack([wider, others])
         table = _table(space, points, [*values, *found], np.zeros((0, 2)))
-        frame = np.diag(_steps(wider))
-        return _state(space, "start", points, table, frame, (*Roughness(),), 1, 0)
+        shown = _shown(space, points, table)
+        return Descent(space, *shown, "start", points, table, np.diag(_first_steps(wider)))
 
     def _others(self, space: Space, ahead: Matrix) -> Matrix:
-        x, steps = ahead[0], _steps(ahead)
+        """A step back along each axis, or half a step on where a bound is in the way."""
+        x, steps = ahead[0], _first_steps(ahead)
         region, cramped = Region(space, x, np.diag(steps)), space.clip(x - steps) != x - steps
         spare = _directions(space, 0, -(2 * len(x) + 1) % self.batch)
         spare = np.where(cramped, np.abs(spare), spare)
@@ -91,69 +95,79 @@ class Quadratic:
 
     def iterate(self, state: Descent) -> Step[Descent]:
         """Fit the model, try its steps and some samples, and move and reshape the region."""
-        space, best, size = state.space, state.values[0], len(state.frame)
-        count = max(self.batch, 2)  # a step and a sample
+        space, best = state.space, state.values[0]
         region = Region(space, state.vertices[0], state.frame)
-        model, kept = _fit(state, region)
-        landscape = Landscape(region, model)
-        steps = landscape.steps(min(round(math.sqrt(count)), 6))
-        directions = _directions(space, state.rounds, count + CHOICE)
-        samples = landscape.samples(steps, directions, count - len(steps))
+        landscape, kept = self._survey(state, region)
+        steps = landscape.steps(min(round(self.batch**0.5), MOST_STEPS))
+        directions = _directions(space, state.rounds, self.batch + SPARE)
+        samples = landscape.samples(steps, directions, self.batch - len(steps))
         trials = np.array([region.point(z) for z in steps + samples])
         found = yield trials
+
         table = _table(space, trials, found, state.table[kept])
-
-        tried, winner = region.local(trials), min(range(count), key=found.__getitem__)
-        changes = (_heights(table[-count:], best)[:, 0] - _height(best)) / model.units[0]
+        model, tried = landscape.model, region.local(trials)
+        heights = _heights(table[-self.batch :], best)[:, 0]
+        changes = (heights - (best.violation or best.f)) / model.units[0]
         predicted = np.array([model.changes(z)[0] for z in tried])
-        moved, gain = np.zeros(size), 0.0
-        if found[winner] < best:
-            moved, gain = tried[winner], -changes[winner]
         typical = np.median(np.nan_to_num(np.abs(changes), nan=np.inf))
-        weight = 1 / (1 + DAMP * size / count)
-        stalls = 0 if gain > 0.1 * typical else state.stalls + weight
+        winner = found.index(min(found))
+        moved = tried[winner] if found[winner] < best else 0 * steps[0]
+        stalls = 0 if moved.any() and -changes[winner] > 0.1 * typical else state.stalls + 1
 
-        if np.linalg.norm(steps[-1]) < 0.1 and (np.abs(changes - predicted) < 0.1 * typical).all():
-            step, factor = "zoom", ZOOM
+        reach = float(np.linalg.norm(steps[-1]))
+        if reach < 0.1 and (np.abs(changes - predicted) < 0.1 * typical).all():
+            step, factor = "zoom", max(reach, 0.01)  # the model is right, and its minimum is here
         elif not moved.any():
-            step, factor = "shrink", FAILURE
-        elif 0 < -0.3 * predicted[winner] < gain:
-            step, factor = "step", min(max(math.hypot(*moved) ** GP, GMIN), GROWTH)
+            # A failed run shows where an edge lies, not that the model is wrong.
+            step, factor = "shrink", 0.5 ** float(np.isfinite(changes).mean())
+        elif changes[winner] < 0.3 * predicted[winner] < 0:
+            step, factor = "step", max(float(np.linalg.norm(moved)) ** 0.5, 0.5)
         else:
-            step, factor = "sample", DOUBT
-        if (
-            model.roughness.noise >= NOISY
-            and typical * model.units[0] < REL * abs(best.f)
-            and step != "zoom"
-            and stalls < HOLDS
-        ):
-            factor = max(factor, HOLD)
-        frame = region.reshaped(landscape.stiffness(moved), max(factor, min(factor**weight, 1)))
+            step, factor = "sample", 0.9
+        if model.roughness.noise > NOISY and stalls < HOLDS and step != "zoom":
+            factor = max(factor, 1)  # a smaller region would show only the noise
         points = np.vstack([state.points[kept], trials])
-        return _state(
-            space, step, points, table, frame, (*model.roughness,), state.rounds + 1, stalls
-        )
+        frame = region.reshaped(landscape.stiffness(moved), factor)
+        shown, learned = _shown(space, points, table), tuple(model.roughness)
+        return Descent(space, *shown, step, points, table, frame, learned, state.rounds + 1, stalls)
+
+    def _survey(self, state: Descent, region: Region) -> tuple[Landscape, list[int]]:
+        """What the points nearest the centre show, and which points are worth keeping."""
+        local, size = region.local(state.points), len(region.centre)
+        distances = np.linalg.norm(local, axis=1)
+        _, distinct = np.unique(state.points, axis=0, return_index=True)
+        most = min((size + 1) * (size + 2) + self.batch, MOST_FITTED)
+        near = distinct[np.argsort(distances[distinct], kind="stable")][: most * 3 // 2]
+        heights = _heights(state.table[near], state.values[0])
+        edge = Walls.between(local[near], beyond=np.isnan(heights[:, 0]))
+        heights = heights[:, ~np.isnan(heights[0])]
+        known = np.flatnonzero(~np.isnan(heights).any(axis=1) & (distances[near] < 1e8))[:most]
+        if not heights.size:  # nothing has given a number yet
+            heights, known = np.zeros((1, 1)), known[:1]
+        model = Polynomials(local[near[known]], heights[known], Roughness(*state.roughness))
+        return Landscape(model, region.bounds().joined(edge)), sorted(near)
 
     def check(self, state: Descent) -> Stop | None:
-        """A claim only: the supervisor checks the point before anyone is told of a minimum."""
         extent = np.linalg.norm(state.frame, axis=1)
         spent = extent < np.where(state.space.integer, 0.3, 1e-15 * np.abs(state.vertices[0]))
         if spent.all() or state.stalls > PATIENCE:
-            return Stop("exhausted", True, "The model finds no way down.")
+            return Stop("exhausted", self.checked, "The model finds no way down.")
         return None
 
 
-def _steps(ahead: Matrix) -> Vector:
+def _first_steps(ahead: Matrix) -> Vector:
+    """The steps along the axes, kept to sizes whose squares are finite."""
     steps = np.diagonal(ahead[1:]) - ahead[0]
     return np.asarray(np.copysign(np.abs(steps).clip(1e-150, 1e150), steps))
 
 
-def _state(space: Space, step: str, points: Matrix, table: Matrix, *rest: Any) -> Descent:
+def _shown(space: Space, points: Matrix, table: Matrix) -> tuple[Matrix, Sequence[Value]]:
+    """The best point and the n latest others, ranked, and their values."""
     best = np.lexsort((table[:, 1], table[:, 0]))[0]
     latest = np.argsort((points == points[best]).all(axis=1)[::-1], kind="stable")
     shown = [best, *(len(points) - 1 - latest[: len(space.start)])]
-    simplex = ranked(space, points[shown], [Value(*row) for row in table[shown, :2].tolist()], step)
-    return Descent(space, simplex.vertices, simplex.values, step, points, table, *rest)
+    simplex = ranked(space, points[shown], [Value(*row) for row in table[shown, :2].tolist()], "")
+    return simplex.vertices, simplex.values
 
 
 def _table(space: Space, points: Matrix, values: Sequence[Value], earlier: Matrix) -> Matrix:
@@ -169,30 +183,10 @@ def _table(space: Space, points: Matrix, values: Sequence[Value], earlier: Matri
     return table
 
 
-def _height(best: Value) -> float:
-    return best.violation or best.f
-
-
 def _heights(table: Matrix, best: Value) -> Matrix:
     """What to model: f and the constraints, or the violation until a feasible point is found."""
     columns = table[:, :1] if best.violation else table[:, 1:]
     return np.where(np.abs(columns) < BARRIER.violation, columns, np.nan)
-
-
-def _fit(state: Descent, region: Region) -> tuple[Polynomials, Any]:
-    """The model of the points nearest the centre, and which points are worth keeping."""
-    local, size = region.local(state.points), len(region.centre)
-    distances = np.linalg.norm(local, axis=1)
-    _, distinct = np.unique(state.points, axis=0, return_index=True)
-    most = min(round(KEEP * (size + 1) * (size + 2)) + 10, MOST_FITTED)
-    near = distinct[np.argsort(distances[distinct], kind="stable")][: most * 3 // 2]
-    heights = _heights(state.table[near], state.values[0])
-    heights = heights[:, ~np.isnan(heights[0])]
-    known = np.flatnonzero(~np.isnan(heights).any(axis=1) & (distances[near] < 1e8))[:most]
-    if not heights.size:  # nothing has given a number yet
-        heights, known = np.zeros((1, 1)), known[:1]
-    model = Polynomials(local[near[known]], heights[known], Roughness(*state.roughness))
-    return model, np.sort(near)
 
 
 def _directions(space: Space, rounds: int, count: int) -> Matrix:

@@ -10,7 +10,8 @@ from nmservice.methods.quadratic.steps import Walls, press, within_walls
 SHORTEST, LONGEST = 0.6, 5.0
 """Of a round's steps, in radii of the region."""
 SPREAD, LEAST_SPREAD = 0.6, 0.15
-STRETCH, MOST_STRETCH = 0.24, 0.4
+"""The samples' distance from the path, as a share of the shortest step or of this many radii."""
+STRETCH, MOST_STRETCH = 0.2, 0.4
 """A round undoes this power of the differences in curvature, up to this logarithm."""
 TOUCH = 1e-6
 """A point this many radii from a bound is put on it."""
@@ -64,9 +65,8 @@ class Region:
 class Landscape:
     """A region as the model sees it. The model's columns after the first are constraints."""
 
-    def __init__(self, region: Region, model: Polynomials) -> None:
-        self.model, self.bounds = model, region.bounds()
-        self.size = len(region.centre)
+    def __init__(self, model: Polynomials, bounds: Walls) -> None:
+        self.model, self.bounds, self.size = model, bounds, bounds.normals.shape[1]
 
     def steps(self, count: int) -> list[Vector]:
         """Points on a path down the model. Each goes on from the last, so the path can curve."""

@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nmservice.methods.base import Matrix, Vector
 from nmservice.methods.feasible import least_distance
 
 MOST_PASSES = 10
+FEWEST_BEYOND = 4
+"""Fewer points than this can be walled off by chance."""
 
 
 class Walls(NamedTuple):
@@ -15,6 +18,21 @@ class Walls(NamedTuple):
 
     normals: Matrix
     room: Vector
+
+    @classmethod
+    def between(cls, points: Matrix, beyond: NDArray[np.bool_]) -> "Walls":
+        """The wall with the widest margin that shuts out the points `beyond`, if any wall does."""
+        if FEWEST_BEYOND <= beyond.sum() < len(points):
+            # The offset is one more unknown. Its long column makes its size count for little.
+            rows = np.column_stack([points, np.full(len(points), -10.0)])
+            found = least_distance(np.where(beyond[:, None], rows, -rows), np.ones(len(rows)))
+            if found:
+                plane = found[0] / np.linalg.norm(found[0][:-1])
+                return cls(plane[None, :-1], 10 * plane[-1:])
+        return cls(points[:0], np.zeros(0))
+
+    def joined(self, other: "Walls") -> "Walls":
+        return Walls(np.vstack([self.normals, other.normals]), np.append(self.room, other.room))
 
     def allow(self, step: Vector) -> bool:
         return bool((self.normals @ step <= self.room).all())
