@@ -18,6 +18,6 @@ objective:
   constraints: [pass_high - pass_low <= 1]
   keep_best: true
 goal: maximize
-method: nelder-mead  # keeps near a good start; the default here, box, spreads over the bounds
+method: nelder-mead  # often quicker from a good start than box, the default here
 stop: {target: 29}
 evaluation: {timeout: 30}

@@ -35,21 +35,13 @@ def point_out_unsent(file: Path, spec: Mapping[str, Any]) -> None:
 
 
 def json_schema() -> dict[str, Any]:
-    """The schema of a request's body, with the short forms that people write, and with paths."""
+    """The schema of a request's body, with what only a job file may hold."""
     schema = JobSpec.model_json_schema()
-    models, text = schema["$defs"], {"type": "string"}
-    fields = {name: model.get("properties") for name, model in models.items()}
-
-    def also(owner: dict[str, Any], key: str, form: dict[str, Any]) -> None:
-        owner[key] = {"description": owner[key].get("description", ""), "anyOf": [form, owner[key]]}
-
-    also(schema["properties"], "files", {"type": ["array", "string"], "items": text})
-    also(fields["CommandObjective"]["run"], "items", {"type": ["number", "boolean"]})
-    also(fields["Nomad"], "output_types", text)
-    also(fields["Dakota"], "inequalities", {"type": "integer"})
-    also(models, "Inequality", text)
-    also(models, "RestartOptions", fields["RestartOptions"]["test"])
-    also(models, "SimplexOptions", fields["SimplexOptions"]["type"])
+    paths = {"type": ["array", "string"], "items": {"type": "string"}}
+    schema["properties"]["files"] = {"anyOf": [paths, schema["properties"]["files"]]}
+    schema["$defs"]["CommandObjective"]["properties"]["run"]["items"]["anyOf"] += [
+        {"type": "boolean"}
+    ]
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **schema,

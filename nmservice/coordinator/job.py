@@ -186,7 +186,8 @@ class LiveJob:
             changes.best_cost = search.best.value.f
         if stop := search.stop:
             failed = stop.reason == "error"
-            message = f"{stop.message} {self.journal.cause()}" if failed else stop.message
+            cause = failed and self.journal.cause()
+            message = f"{stop.message} Cause: {cause}" if cause else stop.message
             changes.move = "fail" if failed else "finish"
             changes.stop = stop._replace(message=message)._asdict()
             return changes

@@ -174,7 +174,7 @@ class Run:
         # A function that has never worked has a bug, which the user must not overlook.
         key, error = next(iter(self.failures.items()))
         self._raise(source, key)
-        return stop._replace(message=f"{stop.message} {error.splitlines()[0]}")
+        return stop._replace(message=f"{stop.message} Cause: {error.splitlines()[0]}")
 
     def _raise(self, source: Source, key: Key) -> None:
         if is_error(self.failures[key]):

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Annotated, Any, NoReturn, Self
+from typing import Annotated, Any, ClassVar, NoReturn, Self
 
 from pydantic import (
     BaseModel,
@@ -38,8 +38,23 @@ Whole = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, le=2**53), BeforeValidator(_whole)]
 
 
+def _describe_short_form(schema: dict[str, Any], model: Any) -> None:
+    if model.short_form:
+        full = dict(schema)
+        schema.clear()
+        schema["anyOf"] = [full["properties"][model.short_form], full]
+
+
 class Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        json_schema_extra=_describe_short_form,
+    )
+    short_form: ClassVar[str | None] = None
+    """The key for which text alone stands."""
 
     @model_validator(mode="before")
     @classmethod
@@ -47,7 +62,8 @@ class Model(BaseModel):
         data = cls.expand(data)
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                refuse(unknown("key", key, cls.model_fields), ascii(key).strip("'")[:80])
+                place = str(key)[:80].encode(errors="replace").decode()
+                refuse(unknown("key", key, cls.model_fields), place)
         return data
 
     def filled(self, **defaults: Any) -> Self:
@@ -58,4 +74,4 @@ class Model(BaseModel):
     @classmethod
     def expand(cls, data: Any) -> Any:
         """Rewrite short forms as the full form, before any other validation."""
-        return data
+        return {cls.short_form: data} if cls.short_form and isinstance(data, str) else data

@@ -27,6 +27,8 @@ Return: TypeAlias = Literal["same", "as low", "higher", "adrift"]
 class RestartOptions(Model):
     """What happens when a search seems to have ended."""
 
+    short_form = "test"
+
     test: Literal["none", "oneill", "kelley", "always"] = "oneill"
     probes: Literal["full", "batch", "sequential"] = Field(
         "full", description="Our whole check, or O'Neill's 2n probes alone: at once, or in turn."
@@ -41,7 +43,7 @@ class RestartOptions(Model):
 
     @classmethod
     def expand(cls, data: Any) -> Any:
-        data = {"test": data} if isinstance(data, str) else data
+        data = super().expand(data)
         kelley = isinstance(data, dict) and data.get("test") == "kelley"
         return {"simplex": "oriented"} | data if kelley else data
 

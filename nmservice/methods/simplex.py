@@ -26,6 +26,8 @@ Row = Annotated[list[float], Field(max_length=1000)]
 class SimplexOptions(Model):
     """A first simplex."""
 
+    short_form = "type"
+
     type: Literal["axes", "regular", "pfeffer", "random", "oriented", "given"] = "axes"
     length: float | None = Field(None, gt=0, description="For variables with no `step`.")
     relative: float = Field(0.05, gt=0, description="Pfeffer's step, as a share of the start.")
@@ -39,7 +41,7 @@ class SimplexOptions(Model):
     def expand(cls, data: Any) -> Any:
         if isinstance(data, dict) and data.get("vertices") is not None:
             return {"type": "given"} | data
-        return {"type": data} if isinstance(data, str) else data
+        return super().expand(data)
 
     @property
     def automatic(self) -> bool:

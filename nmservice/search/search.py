@@ -77,7 +77,14 @@ class Search:
     @property
     def stop(self) -> Stop | None:
         """Why the leading track ended, once all have."""
-        return self.leader.stop if all(track.stop for track in self.tracks) else None
+        stop = self.leader.stop
+        if stop is None or not all(track.stop for track in self.tracks):
+            return None
+        if len(self.tracks) > 1:
+            return stop._replace(
+                message=f"In the best of {len(self.tracks)} starts: {stop.message}"
+            )
+        return stop
 
     @property
     def progress(self) -> dict[str, int]:

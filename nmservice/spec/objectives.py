@@ -46,6 +46,7 @@ def _argument(value: object) -> object:
 
 
 Text = Annotated[str, Field(max_length=expression.MAX_LENGTH), AfterValidator(_text)]
+Argument = Annotated[Text, BeforeValidator(_argument, json_schema_input_type=str | float)]
 RelativePath = Annotated[str, AfterValidator(_path)]
 Word = Annotated[str, AfterValidator(_word)]
 
@@ -133,16 +134,14 @@ class ExternalObjective(_Objective):
 
 
 class Output(Model):
-    """A number to read. Text alone stands for the pattern."""
+    """A number to read."""
+
+    short_form = "pattern"
 
     file: RelativePath | None = Field(None, description="By default, stdout")
     pattern: Annotated[Text, Field(min_length=1, max_length=2_000)] | None = Field(
         None, description="A regular expression with one group. By default, the last line"
     )
-
-    @classmethod
-    def expand(cls, data: Any) -> Any:
-        return {"pattern": data} if isinstance(data, str) else data
 
     @field_validator("pattern")
     @classmethod
@@ -156,16 +155,19 @@ class Output(Model):
         return pattern
 
 
+NomadType = Literal["OBJ", "PB", "CSTR", "EB", "F", "CNT_EVAL", "NOTHING", "EXTRA_O", "-"]
+
+
 class Nomad(Model):
     """A NOMAD blackbox."""
 
     name: Literal["nomad"]
-    output_types: list[
-        Literal["OBJ", "PB", "CSTR", "EB", "F", "CNT_EVAL", "NOTHING", "EXTRA_O", "-"]
-    ] = Field(["OBJ"], max_length=MAX_ITEMS, description="As in BB_OUTPUT_TYPE")
+    output_types: list[NomadType] = Field(
+        ["OBJ"], max_length=MAX_ITEMS, description="As in BB_OUTPUT_TYPE"
+    )
     redirection: bool = Field(True, description="As in BB_REDIRECTION")
 
-    @field_validator("output_types", mode="before")
+    @field_validator("output_types", mode="before", json_schema_input_type=str | list[NomadType])
     @classmethod
     def _split(cls, types: Any) -> Any:
         return types.upper().split() if isinstance(types, str) else types
@@ -178,15 +180,13 @@ class Nomad(Model):
 
 
 class Inequality(Model):
-    """A response that must lie between limits. Text alone stands for the name."""
+    """A response that must lie between limits."""
+
+    short_form = "name"
 
     name: Word
     lower: float | None = None
     upper: float | None = 0.0
-
-    @classmethod
-    def expand(cls, data: Any) -> Any:
-        return {"name": data} if isinstance(data, str) else data
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -204,7 +204,7 @@ class Dakota(Model):
     analysis_components: list[Word] = Field([], max_length=MAX_ITEMS)
     format: Literal["standard", "json"] = "standard"
 
-    @field_validator("inequalities", mode="before")
+    @field_validator("inequalities", mode="before", json_schema_input_type=int | list[Inequality])
     @classmethod
     def _count(cls, given: Any) -> Any:
         counted = type(given) is int and 0 <= given <= MAX_ITEMS
@@ -236,11 +236,9 @@ class CommandObjective(_Objective):
     """A program, run with no shell in a fresh folder that holds the job's files."""
 
     type: Literal["command"] = "command"
-    run: list[Annotated[Text, BeforeValidator(_argument)]] = Field(min_length=1, max_length=10_000)
+    run: list[Argument] = Field(min_length=1, max_length=10_000)
     templates: list[RelativePath] = Field([], max_length=MAX_ITEMS)
-    outputs: dict[
-        str, Annotated[Output, BeforeValidator(Output.expand, json_schema_input_type=str | Output)]
-    ] = Field({}, max_length=MAX_ITEMS)
+    outputs: dict[str, Output] = Field({}, max_length=MAX_ITEMS)
     value: Text | None = Field(None, description="By default, the last line of stdout")
     constraints: list[Text] = Field([], max_length=MAX_ITEMS)
     protocol: DriverProtocol | None = None

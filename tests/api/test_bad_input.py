@@ -45,6 +45,7 @@ def test_bad_json(api, body, cause):
     ("change", "field", "cause"),
     [
         ({"metod": "box"}, "metod", "'method'"),
+        ({"gôal": "maximize"}, "gôal", "'goal'"),
         ({"stop": {"max_evals": 5}}, "stop.max_evals", "max_evaluations"),
         ({"method": "nelder_mead"}, "method", "nelder-mead"),
         ({"bounds": [[3, 0], None]}, "bounds.0", "lower (3.0) is above upper (0.0)"),

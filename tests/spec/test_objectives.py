@@ -105,5 +105,5 @@ def test_the_schema_shows_the_short_forms():
     assert {"type": "string"} in schema["anyOf"]
     assert len(schema["anyOf"]) == 5
     keys = schema["$defs"]["CommandObjective"]["properties"]
-    assert {"type": "string"} in keys["outputs"]["additionalProperties"]["anyOf"]
+    assert schema["$defs"]["Output"]["anyOf"][0]["anyOf"][0]["type"] == "string"
     assert {"enum": ["nomad", "dakota"], "type": "string"} in keys["protocol"]["anyOf"]
