@@ -128,7 +128,7 @@ def test_returned_constraints_and_outputs():
 
 
 def test_no_feasible_point():
-    result = minimize(bowl, START, constraints=lambda x: -1 - x @ x)
+    result = minimize(bowl, START, constraints=lambda x: -1 - x @ x, maxfev=30)
     assert (result.success, result.runs) == (False, 0)
     assert math.isnan(result.fun)
     assert "No feasible point" in result.message

@@ -84,14 +84,17 @@ def test_lookahead_saves_time_unless_it_is_off(pools):
         minimize(rosenbrock, START, preset="scipy", maxfev=60, workers=6, lookahead=lookahead)
         for lookahead in (True, False)
     )
-    assert on.runs > off.runs == 60
+    assert_same(on, off)
     assert pools[0].now() < pools[1].now() / 2
 
 
 def test_an_exception_at_an_unused_guess_is_not_raised(pools):
-    serial = Logged(bowl)
+    def rugged(x):  # no model foresees it, so some guesses miss
+        return bowl(x) + math.sin(1e4 * x.sum())
+
+    serial = Logged(rugged)
     expected = fminbnd(serial, START, -3, 3, {"MaxIter": 20})
-    fun = Logged(lambda x: bowl(x) / (tuple(x) in serial.points))
+    fun = Logged(lambda x: rugged(x) / (tuple(x) in serial.points))
     np.testing.assert_equal(fminbnd(fun, START, -3, 3, {"MaxIter": 20}, workers=4), expected)
     assert set(fun.points) > set(serial.points)
 
