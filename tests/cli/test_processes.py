@@ -7,9 +7,9 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import psutil
+import pytest
 
 from nmservice import places
 from nmservice.store.store import Store
@@ -19,11 +19,11 @@ from tests.servers import alive, until
 
 MODEL = """
 import json, os, time
-def f(x, calls):
+def f(x, calls, hold):
     with open(calls, "a") as file:
         print(json.dumps(x.tolist()), file=file)
-    while os.path.getsize(calls) > int(open(calls + ".limit").read()):
-        time.sleep(0.02)
+    while os.path.getsize(calls) > 1000 and os.path.exists(hold):
+        time.sleep(0.02)  # so that the job cannot end before its signal
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 """
 RUN = [sys.executable, "-m", "nmservice", "run", "job.yaml", "--json", "--workers", "2"]
@@ -46,48 +46,46 @@ def stored_points():
         return {tuple(run.x) for run in store.history.evaluations(job.id, 1000).items}
 
 
-def test_run_goes_on_after_a_kill_and_after_ctrl_c(job_file, folder):
-    (calls := folder / "calls").touch()
-    limit = folder / "calls.limit"
+def called(calls):
+    return {tuple(json.loads(line)) for line in calls.read_text().splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("send", "number", "code"),
+    [
+        (os.kill, signal.SIGKILL, -9),
+        # A terminal sends Ctrl-C to the whole group.
+        pytest.param(os.killpg, signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param(os.kill, signal.SIGTERM, 143, marks=pytest.mark.slow),
+    ],
+)
+def test_run_goes_on_after_a_signal(job_file, folder, send, number, code):
+    calls, hold = folder / "calls", folder / "hold"
+    calls.touch()
+    hold.touch()
     job_file(MODEL, "model.py")
-    objective = {"function": "model:f", "args": {"calls": str(calls)}}
+    objective = {"function": "model:f", "args": {"calls": str(calls), "hold": str(hold)}}
     job_file({**ROSENBROCK, "objective": objective, "files": ["model.py"]})
+    with started(RUN) as process:
+        until(lambda: calls.stat().st_size > 1000 or process.poll() is not None)
+        descendants = psutil.Process(process.pid).children(recursive=True)
+        send(process.pid, number)
+        out, err = process.communicate(timeout=60)
+    assert (process.returncode, out, "Traceback" in err) == (code, "", False), err
+    assert ("same command again" in err) == (number != signal.SIGKILL)
+    until(lambda: not any(map(alive, descendants)), 30)
 
-    def allow(size):
-        """Runs hang once `calls` is this long, so that the job cannot end before its signal."""
-        Path("next").write_text(str(size))
-        Path("next").replace(limit)
-
-    def called():
-        return {tuple(json.loads(line)) for line in calls.read_text().splitlines()}
-
-    stored = set()
-    for number, code in (signal.SIGKILL, -9), (signal.SIGINT, 130):
-        allow(1000)
-        with started(RUN) as process:
-            until(lambda: calls.stat().st_size > 1000 or process.poll() is not None)
-            descendants = psutil.Process(process.pid).children(recursive=True)
-            # A terminal sends Ctrl-C to the whole group.
-            (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
-            out, err = process.communicate(timeout=60)
-        assert (process.returncode, out, "Traceback" in err) == (code, "", False), err
-        assert ("same command again" in err) == (number != signal.SIGKILL)
-        until(lambda: not any(map(alive, descendants)), 30)  # noqa: B023
-        assert not stored & called()
-        assert stored < (stored := stored_points())
-        calls.write_text("")
-
-    allow(10**9)
+    stored = stored_points()
+    calls.write_text("")
+    hold.unlink()
     with started(RUN) as process:
         out, err = process.communicate()
-    job = json.loads(out)
+    assert process.returncode == 0, err
     assert f"going on, with {len(stored)} stored runs" in err
-    assert (process.returncode, job["progress"]["evaluations"], job["best"]["f"]) == (
-        0,
-        159,
-        SCIPY_F,
-    )
-    assert not stored & called()
+    job = json.loads(out)
+    assert (job["progress"]["evaluations"], job["best"]["f"]) == (159, SCIPY_F)
+    assert len(stored) > 10
+    assert not stored & called(calls)
 
 
 def test_the_demo_prints_the_fit_and_leaves_nothing_running(monkeypatch):
