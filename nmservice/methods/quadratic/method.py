@@ -1,11 +1,14 @@
 """The rounds of the quadratic method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from functools import cache
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
+from threadpoolctl import ThreadpoolController
 
 from nmservice.methods.base import BARRIER, Matrix, Method, Space, State, Step, Stop, Value, Vector
 from nmservice.methods.model import Count, refuse
@@ -33,7 +36,9 @@ class QuadraticOptions(SupervisedOptions):
     """A trust-region method that fits a local model and tries `batch` points a round."""
 
     name: Literal["quadratic"] = "quadratic"
-    batch: Count = Field(8, le=256, description="Points a round. Set it to your worker count.")
+    batch: Annotated[Count, Field(le=256)] = Field(
+        8, description="Points a round. Set it to your worker count."
+    )
 
     def complete(self, space: Space) -> Self:
         if len(space.start) > MOST_VARIABLES:
@@ -61,6 +66,28 @@ class Descent(State):
     """Rounds since the last clear gain."""
 
 
+class Plan(NamedTuple):
+    """A round whose values are awaited."""
+
+    region: Region
+    landscape: Landscape
+    kept: list[int]
+    """Which of the earlier points are still near enough to keep."""
+    trials: Matrix
+    reach: float
+    """The length of the longest step, in radii of the region."""
+
+
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """BLAS threads would change the rounding, and so the points, and crawl on a busy machine."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
 class Quadratic:
     def __init__(self, batch: int, checked: bool) -> None:
         self.batch = max(batch, 2)  # a step and a sample
@@ -85,6 +112,7 @@ class Quadratic:
         shown = _shown(space, points, table)
         return Descent(space, *shown, "start", points, table, np.diag(_first_steps(wider)))
 
+    @_one_thread()
     def _others(self, space: Space, ahead: Matrix) -> Matrix:
         """A step back along each axis, or half a step on where a bound is in the way."""
         x, steps = ahead[0], _first_steps(ahead)
@@ -94,58 +122,19 @@ class Quadratic:
         return np.array([region.point(z) for z in [*np.diag(np.where(cramped, 0.5, -1)), *spare]])
 
     def iterate(self, state: Descent) -> Step[Descent]:
-        """Fit the model, try its steps and some samples, and move and reshape the region."""
-        space, best = state.space, state.values[0]
-        region = Region(space, state.vertices[0], state.frame)
-        landscape, kept = self._survey(state, region)
+        plan = self._plan(state)
+        return _learn(state, plan, (yield plan.trials))
+
+    @_one_thread()
+    def _plan(self, state: Descent) -> Plan:
+        """Fit the model, and choose steps on it and samples about them."""
+        region = Region(state.space, state.vertices[0], state.frame)
+        landscape, kept = _survey(state, region, self.batch)
         steps = landscape.steps(min(round(self.batch**0.5), MOST_STEPS))
-        directions = _directions(space, state.rounds, self.batch + SPARE)
+        directions = _directions(state.space, state.rounds, self.batch + SPARE)
         samples = landscape.samples(steps, directions, self.batch - len(steps))
         trials = np.array([region.point(z) for z in steps + samples])
-        found = yield trials
-
-        table = _table(space, trials, found, state.table[kept])
-        model, tried = landscape.model, region.local(trials)
-        heights = _heights(table[-self.batch :], best)[:, 0]
-        changes = (heights - (best.violation or best.f)) / model.units[0]
-        predicted = np.array([model.changes(z)[0] for z in tried])
-        typical = np.median(np.nan_to_num(np.abs(changes), nan=np.inf))
-        winner = found.index(min(found))
-        moved = tried[winner] if found[winner] < best else 0 * steps[0]
-        stalls = 0 if moved.any() and -changes[winner] > 0.1 * typical else state.stalls + 1
-
-        reach = float(np.linalg.norm(steps[-1]))
-        if reach < 0.1 and (np.abs(changes - predicted) < 0.1 * typical).all():
-            step, factor = "zoom", max(reach, 0.01)  # the model is right, and its minimum is here
-        elif not moved.any():
-            # A failed run shows where an edge lies, not that the model is wrong.
-            step, factor = "shrink", 0.5 ** float(np.isfinite(changes).mean())
-        elif changes[winner] < 0.3 * predicted[winner] < 0:
-            step, factor = "step", max(float(np.linalg.norm(moved)) ** 0.5, 0.5)
-        else:
-            step, factor = "sample", 0.9
-        if model.roughness.noise > NOISY and stalls < HOLDS and step != "zoom":
-            factor = max(factor, 1)  # a smaller region would show only the noise
-        points = np.vstack([state.points[kept], trials])
-        frame = region.reshaped(landscape.stiffness(moved), factor)
-        shown, learned = _shown(space, points, table), tuple(model.roughness)
-        return Descent(space, *shown, step, points, table, frame, learned, state.rounds + 1, stalls)
-
-    def _survey(self, state: Descent, region: Region) -> tuple[Landscape, list[int]]:
-        """What the points nearest the centre show, and which points are worth keeping."""
-        local, size = region.local(state.points), len(region.centre)
-        distances = np.linalg.norm(local, axis=1)
-        _, distinct = np.unique(state.points, axis=0, return_index=True)
-        most = min((size + 1) * (size + 2) + self.batch, MOST_FITTED)
-        near = distinct[np.argsort(distances[distinct], kind="stable")][: most * 3 // 2]
-        heights = _heights(state.table[near], state.values[0])
-        edge = Walls.between(local[near], beyond=np.isnan(heights[:, 0]))
-        heights = heights[:, ~np.isnan(heights[0])]
-        known = np.flatnonzero(~np.isnan(heights).any(axis=1) & (distances[near] < 1e8))[:most]
-        if not heights.size:  # nothing has given a number yet
-            heights, known = np.zeros((1, 1)), known[:1]
-        model = Polynomials(local[near[known]], heights[known], Roughness(*state.roughness))
-        return Landscape(model, region.bounds().joined(edge)), sorted(near)
+        return Plan(region, landscape, kept, trials, float(np.linalg.norm(steps[-1])))
 
     def check(self, state: Descent) -> Stop | None:
         extent = np.linalg.norm(state.frame, axis=1)
@@ -153,6 +142,53 @@ class Quadratic:
         if spent.all() or state.stalls > PATIENCE:
             return Stop("exhausted", self.checked, "The model finds no way down.")
         return None
+
+
+def _survey(state: Descent, region: Region, batch: int) -> tuple[Landscape, list[int]]:
+    """What the points nearest the centre show, and which of them to keep."""
+    local, size = region.local(state.points), len(region.centre)
+    distances = np.linalg.norm(local, axis=1)
+    _, distinct = np.unique(state.points, axis=0, return_index=True)
+    most = min((size + 1) * (size + 2) + batch, MOST_FITTED)
+    near = distinct[np.argsort(distances[distinct], kind="stable")][: most * 3 // 2]
+    heights = _heights(state.table[near], state.values[0])
+    edge = Walls.between(local[near], beyond=np.isnan(heights[:, 0]))
+    heights = heights[:, ~np.isnan(heights[0])]
+    known = np.flatnonzero(~np.isnan(heights).any(axis=1) & (distances[near] < 1e8))[:most]
+    if not heights.size:  # nothing has given a number yet
+        heights, known = np.zeros((1, 1)), known[:1]
+    model = Polynomials(local[near[known]], heights[known], Roughness(*state.roughness))
+    return Landscape(model, region.bounds().joined(edge)), sorted(near)
+
+
+@_one_thread()
+def _learn(state: Descent, plan: Plan, found: Sequence[Value]) -> Descent:
+    """Judge the model by a round's values, and move and reshape the region."""
+    space, best, model = state.space, state.values[0], plan.landscape.model
+    points = np.vstack([state.points[plan.kept], plan.trials])
+    table = _table(space, plan.trials, found, state.table[plan.kept])
+    tried, heights = plan.region.local(plan.trials), _heights(table[-len(found) :], best)[:, 0]
+    changes = (heights - (best.violation or best.f)) / model.units[0]
+    predicted = np.array([model.changes(z)[0] for z in tried])
+    typical = np.median(np.nan_to_num(np.abs(changes), nan=np.inf))
+    winner = found.index(min(found))
+    moved = tried[winner] * (found[winner] < best)
+    stalls = 0 if moved.any() and -changes[winner] > 0.1 * typical else state.stalls + 1
+
+    if plan.reach < 0.1 and (np.abs(changes - predicted) < 0.1 * typical).all():
+        step, factor = "zoom", max(plan.reach, 0.01)  # the model is right, and its minimum is here
+    elif not moved.any():
+        # A failed run shows where an edge lies, not that the model is wrong.
+        step, factor = "shrink", 0.5 ** float(np.isfinite(changes).mean())
+    elif changes[winner] < 0.3 * predicted[winner] < 0:
+        step, factor = "step", max(float(np.linalg.norm(moved)) ** 0.5, 0.5)
+    else:
+        step, factor = "sample", 0.9
+    if model.roughness.noise > NOISY and stalls < HOLDS and step != "zoom":
+        factor = max(factor, 1)  # a smaller region would show only the noise
+    frame = plan.region.reshaped(plan.landscape.stiffness(moved), factor)
+    shown, roughness = _shown(space, points, table), tuple(model.roughness)
+    return Descent(space, *shown, step, points, table, frame, roughness, state.rounds + 1, stalls)
 
 
 def _first_steps(ahead: Matrix) -> Vector:
