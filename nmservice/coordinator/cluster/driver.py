@@ -22,6 +22,7 @@ from typing import Any, NoReturn
 import ray
 import ray.cloudpickle
 from ray.autoscaler.sdk import request_resources
+from ray.exceptions import RayTaskError
 
 import nmworker
 from nmservice.coordinator.cluster import remote
@@ -48,7 +49,7 @@ class Driver:
         self._shipped: dict[str, Any] = {}
         self._runs: dict[int, asyncio.Task[None]] = {}
         self._demand: list[Resources] | None = None
-        self._demanding = False
+        self._demanded = False
 
     def listen(self) -> NoReturn:
         """Read without ever blocking on Ray, so that the server's end is always noticed."""
@@ -56,7 +57,7 @@ class Driver:
             while True:
                 name, *arguments = self._server.recv()
                 self._loop.call_soon_threadsafe(getattr(self, name), *arguments)
-        if self._demanding:  # a request outlives its driver, and would keep the nodes for ever
+        if self._demanded:  # a request outlives its driver, and would keep the nodes for ever
             withdrawal = threading.Thread(target=request_resources, kwargs={"bundles": []})
             withdrawal.start()
             withdrawal.join(PARTING_SECONDS)
@@ -76,7 +77,7 @@ class Driver:
                 raise ConnectionError("the Ray node that the server uses has died")
             self._send("nodes", [n["Resources"] for n in nodes if n["NodeName"] != GATEWAY])
             if (wanted := self._demand) is not None:
-                self._demand, self._demanding = None, bool(wanted)
+                self._demand, self._demanded = None, True
                 request_resources(bundles=wanted)
             time.sleep(REPORT_SECONDS)
 
@@ -117,7 +118,8 @@ class Driver:
         except TimeoutError:
             result = Lost(f"no sign of life from the worker for {patience:.0f} s", began)
         except Exception as error:
-            result = Lost(f"{type(error).__name__}: {str(error).strip()[:1000]}")
+            cause = error.cause if isinstance(error, RayTaskError) else error
+            result = Lost(f"{type(cause).__name__}: {str(cause).strip()[:1000]}")
         finally:
             if signs is not None and not isinstance(result, Outcome):
                 ray.cancel(signs)
