@@ -29,6 +29,7 @@ import numpy as np
 from scipy.optimize import minimize, rosen
 
 from benchmarks import problems
+from benchmarks.classics import CLASSICS
 from benchmarks.lookahead import SCIPY, pool_of, spec_of
 from benchmarks.problems import Problem
 from nmservice import Client
@@ -141,9 +142,7 @@ def spread(service: Service, quick: bool) -> None:
 
 
 def untuned(service: Service, quick: bool) -> None:
-    """Each smooth bbob function once, with 3 to 7 variables in turn."""
-    numbers = enumerate(problems.BBOB_SMOOTH)
-    race_all(service, [problems.bbob([number], [3 + i % 5])[0] for i, number in numbers], quick)
+    race_all(service, CLASSICS, quick)
 
 
 def cost(service: Service, quick: bool) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import problems
+from benchmarks.classics import CLASSICS
 from benchmarks.plots import plot
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.coordinator.virtual import VirtualPool
@@ -23,6 +24,7 @@ from nmworker import runs
 
 SCIPY = {"method": {"preset": "scipy"}}
 SHORT = {"stop": {"max_iterations": 150}}
+METHODS = "nelder-mead", "box", "spendley", "multidirectional", "hooke-jeeves"
 
 
 class Case(NamedTuple):
@@ -30,6 +32,7 @@ class Case(NamedTuple):
     spread: float = 0.0
     problems: str = "smooth"
     job: dict = SCIPY
+    every: int = 1
 
 
 CASES = {
@@ -37,11 +40,14 @@ CASES = {
     "8": Case(8),
     "32": Case(32),
     "uneven": Case(8, spread=0.3),
-    "rounded": Case(8, problems="rounded", job=SCIPY | SHORT),
-    "noisy": Case(8, problems="noisy", job=SCIPY | SHORT),
-    "default": Case(8, job=SHORT),
-    "bbob": Case(8, problems="bbob", job=SCIPY | SHORT),
-    "bbob-default": Case(8, problems="bbob", job=SHORT),
+    **{name: Case(8, problems=name, job=SCIPY | SHORT) for name in ("classics", "bbob")},
+    **{name: Case(8, problems=name, job=SCIPY | SHORT, every=4) for name in ("rounded", "noisy")},
+    **{
+        name: Case(
+            8, problems="bbob", job={"method": name, "stop": {"max_evaluations": 400}}, every=3
+        )
+        for name in METHODS
+    },
 }
 
 
@@ -58,6 +64,8 @@ def pool_of(function, workers: int, **options) -> VirtualPool:
 
 
 def spec_of(problem: problems.Problem, job: dict) -> JobSpec:
+    if job.get("method") == "box":  # it needs bounds; these are bbob's own
+        job = job | {"bounds": [[-5, 5]] * len(problem.start)}
     return JobSpec.model_validate({"x0": problem.start.tolist(), "objective": "0", **job})
 
 
@@ -70,9 +78,9 @@ def serial_points(problem: problems.Problem, spec: JobSpec) -> set[bytes]:
     return set(search.known)
 
 
-def measure(problem: problems.Problem, case: Case, **options) -> Figures:
+def measure(problem: problems.Problem, case: Case) -> Figures:
     spec = spec_of(problem, case.job)
-    pool = pool_of(problem.function, case.workers, spread=case.spread, **options)
+    pool = pool_of(problem.function, case.workers, spread=case.spread)
     with Store() as store:
         job = store.jobs.add(spec).id
         Coordinator(store, pool).run_until_idle()
@@ -82,17 +90,21 @@ def measure(problem: problems.Problem, case: Case, **options) -> Figures:
     return Figures(sum(row.seconds for row in used) / pool.now(), len(rows) / len(used), serial)
 
 
+def problems_of(name: str) -> list[problems.Problem]:
+    if name == "classics":
+        return CLASSICS
+    return problems.smooth_bbob() if name == "bbob" else problems.more_wild(name)
+
+
 def report(name: str, quick: bool) -> list[Figures]:
     case = CASES[name]
-    chosen = (
-        problems.smooth_bbob() if case.problems == "bbob" else problems.more_wild(case.problems)
-    )
+    chosen = problems_of(case.problems)[:: 18 if quick else case.every]
     if quick:
-        chosen, case = chosen[::8], case._replace(job=case.job | SHORT)
+        case = case._replace(job=case.job | {"stop": {"max_evaluations": 150}})
     figures = [measure(problem, case) for problem in chosen]
     speedups, spent, serial = zip(*figures, strict=True)
     print(
-        f"{name:13}{case.workers:3} workers: {geometric_mean(speedups):5.2f} times sooner "
+        f"{name:16}{case.workers:3} workers: {geometric_mean(speedups):5.2f} times sooner "
         f"({min(speedups):.1f} to {max(speedups):.1f}), {geometric_mean(spent):.2f} runs for each "
         f"used; {sum(serial)} of {len(serial)} searches use exactly the serial points",
         flush=True,
@@ -117,7 +129,7 @@ def draw(speedups: dict[int, list[float]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--quick", action="store_true", help="every eighth problem, cut short")
+    parser.add_argument("--quick", action="store_true", help="a few problems, cut short")
     options = parser.parse_args()
     if unknown := set(options.cases) - CASES.keys():
         parser.error(f"no such case: {', '.join(sorted(unknown))}")

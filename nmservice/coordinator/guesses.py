@@ -1,25 +1,20 @@
 """Fills idle slots with the points that the searches are likeliest to ask for next."""
 
 import heapq
+import logging
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
 from threadpoolctl import ThreadpoolController
 
 from nmservice.coordinator.job import LiveJob
-from nmservice.coordinator.pace import (
-    LONGEST_PLAN,
-    QUICK_SECONDS,
-    Allowance,
-    Durations,
-    Luck,
-    Meter,
-)
+from nmservice.coordinator.pace import LONGEST_PLAN, QUICK_SECONDS, Allowance, Durations, Meter
 from nmservice.coordinator.scheduler import Guard, Scheduler
-from nmservice.search.lookahead.planner import MOST_GUESSES, Planner
+from nmservice.search.lookahead.planner import Planner
 from nmservice.search.problem import Key
+
+log = logging.getLogger(__name__)
 
 EXTERNAL_SECONDS = 1.0
 """An external run counts as at least this long: its user has asked for guesses."""
@@ -35,11 +30,9 @@ class Outlook:
     def __init__(self, job: LiveJob, clock: Callable[[], float]) -> None:
         self.job, self._clock = job, clock
         self.planners = [Planner(track, job.search.known) for track in job.search.tracks]
-        self.durations, self._allowance, self._luck = Durations(), Allowance(), Luck()
+        self.durations, self._allowance = Durations(), Allowance()
         self.news = True
         """Whether a run has ended since the plans were last brought up to date."""
-        self.placed: deque[Key] = deque(maxlen=MOST_GUESSES)
-        """The latest guesses that the method has not asked for."""
 
     def stragglers(self) -> float:
         """How long to wait for runs that are about to end."""
@@ -50,8 +43,7 @@ class Outlook:
     def plan(self, slots: int, jobs: int) -> float:
         """Plan for about `slots` slots. Returns the seconds until it could do more."""
         now, typical, allowance = self._clock(), self.durations.typical, self._allowance
-        self._count_hits()
-        if typical < QUICK_SECONDS or self._luck.resting(now, typical):
+        if typical < QUICK_SECONDS:
             self.news = False
             return math.inf
         allowance.earn(now, typical, jobs)
@@ -63,26 +55,20 @@ class Outlook:
             if allowance.delay:
                 return allowance.delay
             self._plan(planner, slots, effort)
-            self._luck.planned(now, typical)
         self.news = False
         return math.inf
 
     def _plan(self, planner: Planner, count: int, effort: float) -> None:
         runs, before = self.job.runs, planner.chances
         meter = Meter(self._clock, self._allowance.limit)
-        planner.plan(runs, count, effort, meter.spend)
+        try:
+            planner.plan(runs, count, effort, meter.spend)
+        except Exception:  # a job must end the same with lookahead as without
+            log.exception("lookahead failed, and is off for this job", extra={"job": self.job.id})
+            self.planners = []
         self._allowance.pay(meter.seconds, effort)
         for key in runs.keys() & (before | planner.chances):
             runs[key].chance = planner.chances.get(key, 0)
-
-    def _count_hits(self) -> None:
-        needed, entries = self.job.needed, self.job.journal.entries
-        hits = [
-            key for key in self.placed if key in needed or (key in entries and entries[key].used)
-        ]
-        for key in hits:
-            self.placed.remove(key)
-        self._luck.hit(len(hits))
 
 
 class Guesser:
@@ -106,8 +92,7 @@ class Guesser:
     def forget(self, job: LiveJob) -> None:
         """Free what is held for a job that the coordinator lets go."""
         if outlook := self._outlooks.pop(job.id, None):
-            for planner in outlook.planners:
-                self._offering.pop(planner, None)
+            self._offering = {p: other for p, other in self._offering.items() if other != outlook}
 
     def place(self, jobs: Sequence[LiveJob]) -> float:
         """Start guesses on idle slots. Returns the seconds after which to call this again."""
@@ -171,7 +156,6 @@ class Guesser:
             if scheduler.room(outlook.job) and not any(outlook.job.unplaced()):
                 if key not in outlook.job.runs:
                     scheduler.place(outlook.job, key).chance = planner.chances[key]
-                    outlook.placed.append(key)
                     most -= 1
                 enter(at, planner)
         scheduler.launch()

@@ -17,11 +17,6 @@ EVEN = 0.06
 """Durations are even if half of them lie within this share of their median."""
 WINDOW = 0.15
 """Of an even duration: how near its end a run must be for a plan to wait for it."""
-PATIENCE = 6
-"""How many rounds of guesses may miss before planning takes rests, each twice the last."""
-LONGEST_REST = 32
-ROUNDS_PER_HIT = 4
-"""Guessing pays if one guess is used in this many rounds."""
 
 
 class Durations:
@@ -108,21 +103,3 @@ class Allowance:
         """A plan's cost sets the effort of the next."""
         self.saved -= seconds
         self._price = seconds / effort
-
-
-class Luck:
-    """Notices when guesses are not used, as with a method whose points follow the exact values."""
-
-    def __init__(self) -> None:
-        self._dry, self._round_began = 0, -math.inf
-
-    def hit(self, count: int) -> None:
-        self._dry = max(0, self._dry - ROUNDS_PER_HIT * count)
-
-    def planned(self, now: float, typical: float) -> None:
-        if now >= self._round_began + typical / 2:
-            self._dry, self._round_began = min(self._dry + 1, 2 * PATIENCE), now
-
-    def resting(self, now: float, typical: float) -> bool:
-        rounds = min(2 ** (self._dry - PATIENCE), LONGEST_REST)
-        return self._dry > PATIENCE and now < self._round_began + rounds * typical

@@ -92,11 +92,17 @@ def test_every_start_of_a_multistart_looks_ahead():
     assert speedup(virtual.run(spec, bowl, workers=16)) > 11
 
 
-def test_quadratic_gains_on_more_workers_than_its_batch():
-    spec = {**BOWL, "method": {"name": "quadratic", "batch": 4}}
-    plain, ahead = (virtual.run(spec, bowl, workers=16, lookahead=on) for on in (False, True))
+def test_the_quadratic_method_keeps_its_answer_and_spends_little():
+    spec = {**BOWL, "method": {"name": "quadratic", "batch": 4}, "stop": {"max_evaluations": 30}}
+    plain, ahead = (virtual.run(spec, bowl, workers=8, lookahead=on) for on in (False, True))
+    assert len(unused(ahead)) < 4
     assert ahead.answer == plain.answer
-    assert speedup(ahead) >= speedup(plain)
+
+
+def test_a_fault_in_planning_is_logged_once_and_the_job_goes_on(monkeypatch, caplog):
+    monkeypatch.setattr(Planner, "plan", lambda *_: {}["oops"])
+    assert virtual.run(BOWL, bowl, workers=8).answer == virtual.run(BOWL, bowl).answer
+    assert caplog.text.count("lookahead failed") == 1
 
 
 @pytest.mark.parametrize(
@@ -142,8 +148,8 @@ class Restless:
         return None
 
 
-def test_guessing_dies_down_for_a_method_that_cannot_be_predicted():
-    rig, spec = Rig(rough, workers=8), {**BOWL, "stop": {"max_evaluations": 120}}
+def test_guessing_stops_for_a_method_that_cannot_be_predicted():
+    rig, spec = Rig(rough, workers=8), {**BOWL, "stop": {"max_evaluations": 30}}
 
     def search_of(stored):
         search = stored.search()
@@ -152,9 +158,8 @@ def test_guessing_dies_down_for_a_method_that_cannot_be_predicted():
 
     rig.coordinator = Coordinator(rig.store, rig.pool, search_of)
     result = rig.finish(rig.submit(spec, lookahead=True))
-    late = [row for row in unused(result) if row.started > 20]
-    assert len(unused(result)) > 30
-    assert 0 < len(late) < 0.05 * 7 * 100
+    # The first plan has one value to go by, so all its rollouts agree.
+    assert {row.started for row in unused(result)} == {1}
 
 
 def test_jobs_share_the_idle_slots_by_the_chance_of_a_hit():

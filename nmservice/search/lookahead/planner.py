@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from nmservice.methods.base import Value
-from nmservice.search.lookahead.rollouts import Election, rollout
+from nmservice.search.lookahead.rollouts import CROWD, Election, rollout
 from nmservice.search.lookahead.surrogate import Settings, Surrogate
 from nmservice.search.problem import Key
 from nmservice.search.track import Track
@@ -81,7 +81,7 @@ class Planner:
         spend: Spend,
     ) -> dict[Key, float]:
         most = min(count + len(running), MOST_GUESSES)
-        draws = max(2, round(min(DRAWS, 6 + most) * effort))
+        draws = max(CROWD, round(min(DRAWS, 6 + most) * effort))
         election = Election(
             [rollout(self.track, self._known, lambda: spend(STEP_SECONDS)) for _ in range(draws)],
             surrogate.predictor(self._settings, draws, most, self._rng),

@@ -10,6 +10,9 @@ from nmservice.search.track import Track
 
 Rollout: TypeAlias = Generator[Key, Any, None]
 """Yields points that have no value yet, and is sent one for each."""
+CROWD = 5
+"""If no two of this many rollouts agree on the next point, it is taken to follow every digit of
+the values, as a model's minimum does. No guess could hit it."""
 
 
 def rollout(track: Track, known: Mapping[Key, Value], go_on: Callable[[], bool]) -> Rollout:
@@ -51,27 +54,32 @@ class Election:
         self._voters: dict[Key, set[int]] = {}
 
     def __iter__(self) -> Iterator[Key]:
-        waiting = self._waiting
-        for index in range(len(self._rollouts)):
-            self._advance(index, None)
+        waiting, count = self._waiting, len(self._rollouts)
+        self._move(range(count), [None] * count)
         while waiting:
             key = max(waiting, key=lambda key: (len(waiting[key]), -min(waiting[key])))
             group = waiting.pop(key)
             self._voters[key] = set(group)
             yield key
-            self._values[key] = values = self._predict(key)
-            for index in group:
-                self._advance(index, values[index])
+            self._values[key] = self._predict(key)
+            self._move(group, self._values[key])
 
-    def _advance(self, index: int, value: Value | None) -> None:
+    def _move(self, group: Sequence[int], values: Sequence[Value | None]) -> None:
+        asked = {index: key for index in group if (key := self._ask(index, values[index]))}
+        if len(group) < CROWD or len(set(asked.values())) < len(asked):
+            for index, key in asked.items():
+                self._waiting[key].append(index)
+
+    def _ask(self, index: int, value: Value | None) -> Key | None:
+        """The rollout's next point that has not been taken, if it has one."""
         try:
             key = self._rollouts[index].send(value)
             while key in self._values:
                 self._voters[key].add(index)
                 key = self._rollouts[index].send(self._values[key][index])
         except Exception:  # its end, or a method that trips over a value that never was
-            return
-        self._waiting[key].append(index)
+            return None
+        return key
 
     def chances(self) -> dict[Key, float]:
         """The points taken so far, in order, with the share of rollouts that asked for each."""
