@@ -11,13 +11,11 @@ import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
-
-import numpy as np
 
 from nmservice.store.store import Store
 from tests import awkward, browsers, services, virtual
@@ -25,16 +23,10 @@ from tests import awkward, browsers, services, virtual
 VARIABLES = 4
 
 
-def drifting(evaluations: int) -> Callable:
-    """A bowl that moves and sinks, so that the search finds new best values to its end."""
-    calls = itertools.count()
-
-    def value(x):
-        call = next(calls)
-        centre = np.sin(call / 300 + np.arange(VARIABLES))
-        return float(1 + ((x - centre) ** 2).sum()) * math.exp(-call / 20 / evaluations**0.5)
-
-    return value
+def spiral(x) -> float:
+    """A valley that winds down for ever, so that a search finds new best values to its end."""
+    floor = math.sin(x[0]), math.cos(x[0]), math.sin(x[0] / 2)
+    return 100 * math.dist(x[1:], floor) ** 2 - x[0]
 
 
 def make_jobs(database: Path, sizes: list[int]) -> list[str]:
@@ -42,9 +34,8 @@ def make_jobs(database: Path, sizes: list[int]) -> list[str]:
     with Store() as store:
         ids = []
         for size in sizes:
-            stop = {"max_evaluations": size, "x_tolerance": 0, "f_tolerance": 0}
-            spec = {"x0": [0] * VARIABLES, "stop": stop}
-            ids.append(awkward.run(store, spec, drifting(size), spread=0.2))
+            spec = {"x0": [0] * VARIABLES, "stop": {"max_evaluations": size}}
+            ids.append(awkward.run(store, spec, spiral, spread=0.2))
             assert store.jobs.get(ids[-1]).progress.evaluations == size
         with store.database.read() as source, closing(sqlite3.connect(database)) as target:
             source.connection.backup(target)
@@ -90,7 +81,7 @@ def timed(page, urls: list[str], selector: str, repeats: int) -> list[float]:
         page.goto("about:blank")
         began = time.perf_counter()
         page.goto(url, wait_until="commit")
-        page.wait_for_function("s => document.querySelector(s)", arg=selector, timeout=600_000)
+        page.wait_for_function("s => document.querySelector(s)", arg=selector, timeout=120_000)
         times[url].append(time.perf_counter() - began)
     return [statistics.median(each[1:]) for each in times.values()]
 
@@ -120,7 +111,7 @@ def measure(database: Path, ids: list[str], sizes: list[int], repeats: int, peer
         }
         if peer:
             with optuna_site(site.store, ids[:2]) as urls:
-                rows["Optuna's first plot, s"] = timed(page, urls, "#graph-history .trace", 3)
+                rows["Optuna's first plot, s"] = timed(page, urls, "#plot-history .trace", 3)
     print(f"{'evaluations':24}" + "".join(f"{size:>10,}" for size in sizes) + "  last/first")
     for name, row in rows.items():
         cells = "".join(f"{value:>10,.{2 if value < 100 else 0}f}" for value in row)

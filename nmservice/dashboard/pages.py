@@ -57,8 +57,8 @@ def job_page(
     id: JobId,
     scale: Scale = "auto",
     start: StartNumber = None,
-    across: str | None = None,
-    up: str | None = None,
+    across: str = "",
+    up: str = "",
     show: Literal["all", "failed", "infeasible"] = "all",
     before: Before = None,
 ) -> Response:
@@ -99,7 +99,7 @@ def compare_page(
     ids = dict.fromkeys(job or [])
     if len(ids) > MOST_COMPARED:
         raise HTTPException(422, f"at most {MOST_COMPARED} jobs can be compared at once")
-    samples = [service.store.samples.get(id) for id in ids]
+    samples = [service.store.samples.best_values(id) for id in ids]
     return page(
         "compare",
         request,

@@ -77,7 +77,9 @@ def compare(
     for index, (samples, name) in enumerate(zip(jobs, names, strict=True)):
         id = samples.job.id[:8]
         label = style.plain(name or id) + (f" ({id})" if name and names.count(name) > 1 else "")
-        data += _staircase(samples, against, unit, height, style.colour(index), label)
+        for trace in _staircase(samples, against, unit, height, style.colour(index), label):
+            trace["line"]["dash"] = "solid" if index < len(style.SERIES) else "dot"
+            data.append(trace)
     title = f"Best value by {'time' if against == 'seconds' else against}"
     return style.figure(title, data, xaxis=xaxis, yaxis=yaxis, showlegend=True, height=460)
 

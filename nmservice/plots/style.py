@@ -94,6 +94,7 @@ def figure(title: str, data: list[Trace], empty: str = NOTHING, **layout: Any) -
         "height": 350,
         "showlegend": False,
         "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+        "modebar": {"bgcolor": CLEAR, "color": GREY, "activecolor": BLUE},
         "hovermode": "closest",
     }
     return {"data": data, "layout": shared | layout}

@@ -51,6 +51,13 @@ class Sampler:
                 iterations=_iterations(connection, id, start, len(job.spec["variables"])),
             )
 
+    def best_values(self, id: str) -> Samples:
+        """With no runs and no iterations, which is enough to compare jobs."""
+        job = Jobs(self._database).get(id)
+        with self._database.read() as connection:
+            found = _improvements(connection, id)
+        return Samples(job=job, improvements=found, runs=[], latest=[], start=0, iterations=[])
+
     def window(
         self, job: str, limit: int, before: int | None = None, statuses: Sequence[RunStatus] = ()
     ) -> Window:

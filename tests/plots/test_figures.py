@@ -40,6 +40,17 @@ def test_every_figure_of_every_awkward_job_is_strict_json_that_plotly_accepts(jo
         assert len(plots.interactive(figure).data) == len(figure["data"])
 
 
+@pytest.mark.parametrize(
+    "method", ["box", "spendley", "multidirectional", "hooke-jeeves", "grid", "quadratic"]
+)
+def test_every_method_has_a_path_and_a_frame_for_each_iteration(method):
+    spec = {**virtual.ROSENBROCK, "bounds": [[-2, 2]] * 2, "method": method}
+    samples, result = samples_of(spec | {"stop": {"max_iterations": 8}})
+    figures = {name: plots.figure(samples, name) for name in plots.NAMES}
+    assert figures["variables"]["data"][1]["y"] == [each.x[1] for each in result.iterations]
+    assert len(figures["simplex"]["frames"]) == len(result.iterations) > 0
+
+
 def test_the_best_value_steps_down_where_the_method_found_it():
     samples, result = samples_of(virtual.SCIPY_ROSENBROCK, workers=1)
     values = [run.f for run in result.evaluations]

@@ -23,7 +23,6 @@ const drawFigures = (() => {
       margin: { ...layout.margin, t: 26 },
       legend: { ...layout.legend, x: 0, xanchor: "left" },
       font: { ...layout.font, color },
-      modebar: { bgcolor: "rgba(0,0,0,0)", color, activecolor: "#3b82f6" },
       dragmode: touch ? false : "zoom", // a finger must be able to scroll the page
       uirevision: view, // the reader's zoom outlives new data
     };
