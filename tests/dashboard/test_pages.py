@@ -2,18 +2,16 @@
 
 import base64
 import re
-from pathlib import Path
 
 import httpx
 import pytest
 
 from nmservice.dashboard.submit import EXAMPLES
 from nmservice.spec.samples import Samples
-from tests import services
+from tests import manual, services
 from tests.virtual import ROSENBROCK
 
 SAME_SITE = {"X-Requested-With": "test"}
-DOCS = Path(__file__).parents[2] / "docs" / "dashboard.md"
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +147,7 @@ def test_the_python_in_the_docs_runs(site, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NMSERVICE_URL", site.url)
     monkeypatch.setenv("NMSERVICE_TOKEN", site.token)
-    (code,) = re.findall(r"```python\n(.*?)```", DOCS.read_text(), re.DOTALL)
+    (code,) = manual.blocks("dashboard.md", "python")
     exec(code, names := {})
     assert names["figure"].layout.xaxis.title.text == "x2"
     assert "Converged" in (tmp_path / "report.html").read_text()
