@@ -86,6 +86,7 @@ class RowLease:
         if self._seen[0] != (epoch, beat):
             self._seen = (epoch, beat), time.monotonic()
         if beat is None or time.monotonic() - self._seen[1] >= SILENCE_SECONDS:
+            self._database.migrate()  # refuses if a newer release has been here meanwhile
             unchanged = update(leader).where(leader.c.epoch == epoch, leader.c.beat == beat)
             with self._database.write() as connection:
                 taken = connection.execute(unchanged.values(epoch=epoch + 1, beat=0)).rowcount

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from nmservice.store import lease
-from nmservice.store.errors import Deposed, Unavailable
+from nmservice.store.errors import Deposed, StoreError, Unavailable
 from nmservice.store.store import Store
 from tests.servers import until
 
@@ -42,6 +42,12 @@ def test_a_standby_does_not_count_an_outage_as_silence(leases, postgres):
     assert not standby.hold()
     with active.write():
         pass
+
+
+def test_a_standby_does_not_take_over_from_a_newer_release(leases, postgres, postgres_url):
+    postgres.execute("UPDATE alembic_version SET version_num = '9999'", postgres_url)
+    with pytest.raises(StoreError, match="from a newer release"):
+        until(leases[1].hold)
 
 
 @pytest.mark.slow
