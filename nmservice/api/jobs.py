@@ -85,7 +85,7 @@ def pause_job(service: Serving, id: JobId) -> Job:
     openapi_extra=described(Resume, required=False),
 )
 def resume_job(service: Serving, id: JobId, body: JsonBody) -> Job:
-    """Go on with a paused or failed job. With a new `stop`, take a finished one further."""
+    """Go on with a paused or failed job. With a new `stop`, take any ended one further."""
     request, jobs = Resume.model_validate(body), service.store.jobs
     spec = None if request.stop is None else jobs.spec(id, body["stop"])
     job = jobs.resume(id, spec, request.retry_failed)
@@ -95,7 +95,7 @@ def resume_job(service: Serving, id: JobId, body: JsonBody) -> Job:
 
 @router.post("/{id}/cancel", responses=STEERING)
 def cancel_job(service: Serving, id: JobId) -> Job:
-    """End the job for good, and stop its runs."""
+    """End the job, and stop its runs."""
     job = service.store.jobs.cancel(id)
     service.coordinator.wake()
     return job

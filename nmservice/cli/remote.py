@@ -168,7 +168,7 @@ def resume(
 
 @app.command()
 def cancel(id: Id, as_json: Json = False, url: Url = None) -> None:
-    """End a job for good, and stop its runs."""
+    """End a job, and stop its runs."""
     _confirm(_client(url).job(id).cancel(), as_json)
 
 

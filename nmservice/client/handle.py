@@ -86,7 +86,7 @@ class JobHandle:
         return self._steer("resume", {"stop": stop, "retry_failed": retry_failed})
 
     def cancel(self) -> Job:
-        """End the job for good, and stop its runs."""
+        """End the job, and stop its runs."""
         return self._steer("cancel")
 
     def _steer(self, move: str, body: Mapping[str, Any] | None = None) -> Job:

@@ -110,7 +110,7 @@ class Coordinator:
         for job in self._active_jobs():
             with self._guard(job.id, job.revision):
                 job.advance()
-        self._scheduler.place_needed(self._active_jobs())
+        self._scheduler.place_needed(list(self.jobs.values()))
         self._save()
         self._scheduler.launch()
         self._retire()
@@ -129,7 +129,7 @@ class Coordinator:
         ended = self._pool.wait(patience)
         now = self._pool.now()
         for job in self.jobs.values():
-            job.tick(now)
+            job.tick(now, held_up=self.trouble is not None)
         for order, result in ended:
             if run := self._scheduler.runs.get(order):
                 self._end(run, result)
@@ -167,8 +167,8 @@ class Coordinator:
                     self._follow(id, standing)
             else:
                 self._woken.set()
-        if any(job.external for job in self.jobs.values()):
-            self._collect_told()
+        if external := [id for id, job in self.jobs.items() if job.external]:
+            self._collect_told(external)
 
     def _follow(self, id: str, standing: Standing) -> None:
         job = self.jobs.get(id)
@@ -184,8 +184,8 @@ class Coordinator:
         job.changed |= job.status != standing.status
         job.status = standing.status
 
-    def _collect_told(self) -> None:
-        for offer in self._store.ledger.told():
+    def _collect_told(self, external: list[str]) -> None:
+        for offer in self._store.ledger.told(external):
             job = self.jobs.get(offer.job)
             run = job.runs.get(bytes(offer.point)) if job else None
             if run and run.number == offer.id:

@@ -94,10 +94,10 @@ class LiveJob:
     def guesses(self) -> list[Run]:
         return [run for key, run in self.runs.items() if key not in self.needed]
 
-    def tick(self, now: float) -> None:
-        """Count running time, which leaves out pauses and waits for Ray or for any slot."""
+    def tick(self, now: float, held_up: bool) -> None:
+        """Count running time, which leaves out pauses and waits for a slot, Ray or the store."""
         going = self.status == "running" and not self.waiting
-        if going or (self.runs and not self.external):
+        if not held_up and (going or (self.runs and not self.external)):
             self.seconds += now - self._now
             self.changed |= self.seconds >= self._stored_at + CLOCK_SECONDS
         self._now = now
@@ -185,11 +185,8 @@ class LiveJob:
         if self.task.objective.get("keep_best") and search.best:
             changes.best_cost = search.best.value.f
         if stop := search.stop:
-            failed = stop.reason == "error"
-            cause = failed and self.journal.cause()
-            message = f"{stop.message} Cause: {cause}" if cause else stop.message
-            changes.move = "fail" if failed else "finish"
-            changes.stop = stop._replace(message=message)._asdict()
+            changes.move = "fail" if stop.reason == "error" else "finish"
+            changes.stop = reports.ending(stop, search, self.journal)
             return changes
         if self.status == "paused" or self.seconds >= self._checkpoint_at + CHECKPOINT_SECONDS:
             changes.checkpoint = search.checkpoint()

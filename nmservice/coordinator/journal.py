@@ -90,7 +90,7 @@ class Journal:
         return numbers
 
     def cause(self) -> str:
-        """Why the first points failed: the start's error, or another that is as repeatable."""
+        """Why points failed: the start's error, or another that is as repeatable."""
         problem, space = self._search.problem, self._search.leader.space
         start = np.asarray(problem.to_user(space.start)).tobytes()
         used = [(k != start, k, e.cause) for k, e in self.entries.items() if e.used and e.cause]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from nmservice.coordinator.journal import Journal
+from nmservice.methods.base import Stop
 from nmservice.search.problem import Problem, point
 from nmservice.search.search import Search
 from nmservice.search.track import Best, Iteration, Track
@@ -37,6 +38,17 @@ def summary(search: Search, journal: Journal, names: tuple[str, ...], seconds: f
         "timing": {"seconds": seconds, "speedup": speedup},
         "starts": [_start(track) for track in search.tracks] if len(search.tracks) > 1 else None,
     }
+
+
+def ending(stop: Stop, search: Search, journal: Journal) -> Fields:
+    """Why the search ended, with the cause of its failures if they are most of its evaluations."""
+    message, failed = stop.message, search.progress["failed"]
+    mostly = 2 * failed > search.progress["evaluations"]
+    if mostly and stop.reason != "error":
+        message += f" {failed} of the evaluations failed."
+    if (mostly or stop.reason == "error") and (cause := journal.cause()):
+        message += f" Cause: {cause}"
+    return stop._replace(message=message)._asdict()
 
 
 def _start(track: Track) -> Fields:

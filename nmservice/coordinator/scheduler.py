@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from itertools import count
 from typing import TypeAlias
@@ -65,37 +65,36 @@ class Scheduler:
         """Serve the job that holds the least, and among equals the one served longest ago."""
         self.capacity.follow(self.pool.nodes)
         self.starved, self.patience = [], math.inf
-        queue = [self._claim(job, at, job.unplaced()) for at, job in enumerate(jobs) if _lacks(job)]
+        queue = [
+            (_held(job), job.served, at, job, job.unplaced())
+            for at, job in enumerate(jobs)
+            if job.active and _lacks(job)
+        ]
         heapq.heapify(queue)
         full: set[Shape] = set()
         reserved: list[Shape] = []
         while queue:
-            _, _, at, job, keys = heapq.heappop(queue)
+            held, _, at, job, keys = heapq.heappop(queue)
             key = next(keys, None)
             if key is None or not self._within_limit(job):
                 continue
             if job.external or (job.shape not in full and self._make_room(job.shape, jobs)):
                 self.place(job, key)
                 job.served = self.pool.now()
-                heapq.heappush(queue, self._claim(job, at, keys))
+                heapq.heappush(queue, (held + job.options.cpus, job.served, at, job, keys))
                 continue
             self.starved.append(job)
             if job.shape not in full and self.capacity.most(job.shape):
-                # Hold what is free, or a stream of small runs would keep a large one out for ever.
-                self.capacity.take(job.shape)
-                reserved.append(job.shape)
+                # Hold what it lacks, or a stream of small runs would keep a large one out for ever.
+                scarce = self.capacity.scarce(job.shape)
+                reserved.append(tuple(part for part in job.shape if part[0] in scarce))
+                self.capacity.take(reserved[-1])
             full.add(job.shape)
         for shape in reserved:
             self.capacity.take(shape, -1)
         for job in jobs:
-            job.set_waiting(None if job.runs or not job.needed else self._why_waiting(job))
-
-    @staticmethod
-    def _claim(
-        job: LiveJob, position: int, keys: Iterator[Key]
-    ) -> tuple[float, float, int, LiveJob, Iterator[Key]]:
-        held = len(job.needed.keys() & job.runs.keys()) * job.options.cpus
-        return held, job.served, position, job, keys
+            waits = job.active and job.needed and not job.runs
+            job.set_waiting(self._why_waiting(job) if waits else None)
 
     def _within_limit(self, job: LiveJob) -> bool:
         """Whether `max_parallel` allows one more run, after stopping a guess if need be."""
@@ -150,6 +149,10 @@ class Scheduler:
     def needed_runs(self) -> list[Resources]:
         """What each running point takes that is not a guess."""
         return [run.job.options.needs for run in self.runs.values() if run.key in run.job.needed]
+
+
+def _held(job: LiveJob) -> float:
+    return len(job.needed.keys() & job.runs.keys()) * job.options.cpus
 
 
 def _lacks(job: LiveJob) -> bool:

@@ -9,15 +9,16 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import State, Step, Value, Vector
+from nmservice.methods.base import FAILED, State, Step, Value, Vector
 from nmservice.methods.feasible import least_distance
 from nmservice.methods.newton import Lowest, lowest, softest
 from nmservice.methods.simplex import nearest
 from nmservice.methods.stencil import Model, Probes, fit, refine
 from nmservice.methods.tolerance import Scale, Tolerance
 
-Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "unsure"]
-"""`closer`: the model led on and is worth another round. `far`: a lower point lay far off."""
+Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "blind", "unsure"]
+"""`closer`: the model led on and is worth another round. `far`: a lower point lay far off.
+`blind`: both of an integer's neighbours failed, as when a simulator has stopped working."""
 
 RADIUS = 1e-4
 NEAR = 10
@@ -118,15 +119,17 @@ class _Check(NamedTuple):
         """Move each integer by one and let the other variables follow. None if all are worse."""
         probes = self.probes
         x, before, moves = probes.x, probes.value, np.diag(probes.space.integer * 1.0)
-        level = False
+        level = blind = False
         yield from probes.ask([y for move in moves for y in self._steps(x, move)])
         for index in np.flatnonzero(probes.space.integer):
             starts = list(self._steps(x, moves[index]))
-            level |= all(value == before for value in (yield from probes.ask(starts)))
+            values = yield from probes.ask(starts)
+            level |= all(value == before for value in values)
+            blind |= set(values) == {FAILED}
             for start in starts if probes.value == before else ():
                 yield from self._follow(start, np.delete(moves, index, axis=0))
         if probes.value == before:
-            return "flat" if level else None
+            return "blind" if blind else "flat" if level else None
         onward = [x + 2.0**power * (probes.x - x) for power in range(1, 6)]
         yield from probes.ask(probes.space.clip(np.array(onward)))
         return "closer"

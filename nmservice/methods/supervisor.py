@@ -46,6 +46,7 @@ SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
 FLAT = Stop("flat", False, "The objective is level near the best point, so it may be no minimum.")
+BLIND = Stop("exhausted", False, "The best point's neighbours failed, so it may be no minimum.")
 ADRIFT = Stop("diverged", False, "The best point has run far off, and restarts do not agree on it.")
 POLE = Stop("diverged", False, "The objective falls without limit towards the best point.")
 
@@ -220,6 +221,8 @@ class Supervisor:
             claim = SMALL._replace(message="The best point is within the tolerances.")
         if verdict == "minimum":
             return _end(state, _noted(claim, True, "Probes all round it confirm a minimum."))
+        if verdict == "blind":
+            return _end(state, BLIND)
         claimed = state.inner.vertices[0], state.inner.values[0]
         if claim.reason != "tolerance" and not self.tolerance.gained(leg.scale, claimed, now):
             return _end(state, _noted(claim, False, "Probes could not confirm a minimum there."))

@@ -31,6 +31,8 @@ from nmworker.task import Task
 
 MOST_VARIABLES = 1000
 MOST_STARTS = 1000
+MOST_NUMBERS = 10**7
+"""In the simplices of all starts, which the server holds in memory."""
 MOST_CONSTRAINT_CHARACTERS = 100_000
 METHOD: TypeAdapter[MethodOptions] = TypeAdapter(AnyMethod)
 
@@ -87,6 +89,12 @@ class JobSpec(Model):
     stop: StopOptions = Field(default_factory=StopOptions)
     evaluation: EvaluationOptions = Field(default_factory=EvaluationOptions)
     seed: Whole = 0
+    _given_stop: list[str]
+
+    @property
+    def given_stop(self) -> list[str]:
+        """The keys of `stop` that the user gave. The others' defaults may depend on them."""
+        return self._given_stop
 
     @field_validator("name")
     @classmethod
@@ -108,6 +116,7 @@ class JobSpec(Model):
             self.method = METHOD.validate_python(default_method(space, constrained))
         with _within("method"):
             self.method = self.method.complete(space)
+        self._given_stop = sorted(self.stop.model_fields_set)
         with _within("stop"):
             self.stop = self.method.complete_stop(self.stop, space, self.starts)
         self._check_starts(space)
@@ -152,6 +161,8 @@ class JobSpec(Model):
     def _check_starts(self, space: Space) -> None:
         if self.starts > 1 and not np.isfinite([space.lower, space.upper]).all():
             refuse("several starts need a lower and an upper bound on every variable", "starts")
+        if self.starts > (most := MOST_NUMBERS // len(self.variables) ** 2):
+            refuse(f"{len(self.variables)} variables allow at most {most} starts", "starts")
         if self.starts > (self.stop.max_evaluations or self.starts):
             refuse("there are more starts than stop.max_evaluations", "starts")
 

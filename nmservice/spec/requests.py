@@ -6,6 +6,7 @@ from pydantic import Field, JsonValue, model_validator
 
 from nmservice.methods.model import Count, Model, refuse
 from nmservice.methods.options import StopOptions
+from nmworker.outcomes import measured
 
 
 class Resume(Model):
@@ -37,7 +38,8 @@ class Tell(Model):
 
     def result(self) -> dict[str, Any]:
         """The fields of an `Outcome`."""
+        outputs = measured(0, (), self.outputs).outputs  # within a worker's limits
         if self.f is None:
             error = self.error or "no value was given"
-            return {"status": "failed", "error": error, "outputs": self.outputs}
-        return {"status": "ok", **self.model_dump(include={"f", "constraints", "outputs"})}
+            return {"status": "failed", "error": error, "outputs": outputs}
+        return {"status": "ok", "f": self.f, "constraints": self.constraints, "outputs": outputs}

@@ -44,7 +44,9 @@ class History:
         of_best = (folders.c.job == jobs.c.id) & (folders.c.run == jobs.c.best)
         rows = self._rows(job, select(folders.c.archive).where(of_best, jobs.c.id == job))
         if not rows:
-            raise NotFound("no folder is kept for the best run; see objective.keep_best")
+            raise NotFound(
+                "no folder is kept: objective.keep_best keeps that of the best run yet"
+            )
         return bytes(rows[0].archive)
 
     def _rows(self, job: str, query: Select[Any]) -> list[Row[Any]]:

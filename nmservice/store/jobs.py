@@ -17,11 +17,14 @@ from nmworker.task import File
 
 CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
 PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
-VIEW = select(jobs, specs.c.spec, evaluations.c.outputs).select_from(
-    jobs.join(specs).outerjoin(
-        evaluations, (evaluations.c.job == jobs.c.id) & (evaluations.c.number == jobs.c.best)
-    )
-)
+POINTS = "best", "best_guess"
+OUTPUTS = [
+    select(evaluations.c.outputs)
+    .where(evaluations.c.job == jobs.c.id, evaluations.c.number == jobs.c[name])
+    .label(f"{name}_outputs")
+    for name in POINTS
+]
+VIEW = select(jobs, specs.c.spec, *OUTPUTS).select_from(jobs.join(specs))
 
 
 class Jobs:
@@ -43,7 +46,7 @@ class Jobs:
         with self._database.write() as connection:
             if connection.scalar(new.values(**row, summary={}, created_at=time.time())) is None:
                 return _submitted_before(connection, key, digest)
-            connection.execute(insert(specs), {"job": job, "spec": spec.stored()})
+            connection.execute(insert(specs), {"job": job, **_spec_row(spec)})
             if spec.files:
                 rows = [{"job": job, "name": n, **f._asdict()} for n, f in spec.files.items()]
                 connection.execute(insert(files), rows)
@@ -59,12 +62,15 @@ class Jobs:
             return state(connection, job)
 
     def spec(self, job: str, stop: dict[str, Any] | None = None) -> JobSpec:
-        """The job's spec with its files, and with the keys of `stop` in place of its own."""
+        """The job's spec with its files; or as if it had been submitted with the keys of `stop`."""
         with self._database.read() as connection:
             stored = _get(connection, job).spec
+            if stop is not None:
+                given = connection.scalar(select(specs.c.given_stop).filter_by(job=job)) or ()
+                stored["stop"] = {key: stored["stop"][key] for key in given} | stop
             rows = connection.execute(select(files).where(files.c.job == job))
             stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
-        return JobSpec.model_validate({**stored, "stop": stored["stop"] | (stop or {})})
+        return JobSpec.model_validate(stored)
 
     def page(
         self,
@@ -111,9 +117,13 @@ class Jobs:
                 return _move(connection, job, "resume")
             _move(connection, job, "replay")
             if spec is not None:
-                connection.execute(update(specs).filter_by(job=job).values(spec=spec.stored()))
+                connection.execute(update(specs).filter_by(job=job), _spec_row(spec))
             _rewind(connection, job, retry_failed)
-            return _get(connection, job)
+            resumed = _get(connection, job)
+            limit = resumed.spec["stop"]["max_seconds"]
+            if retry_failed and limit and resumed.timing.seconds >= limit:
+                raise Conflict("no time is left to run failed points; raise `stop.max_seconds`")
+            return resumed
 
     def delete(self, job: str) -> None:
         ended = delete(jobs).where(jobs.c.id == job, jobs.c.status.in_(ENDED))
@@ -129,6 +139,10 @@ def state(connection: Connection, job: str) -> tuple[Status, int]:
     return row.status, row.version
 
 
+def _spec_row(spec: JobSpec) -> dict[str, Any]:
+    return {"spec": spec.stored(), "given_stop": spec.given_stop}
+
+
 def _get(connection: Connection, job: str) -> Job:
     row = connection.execute(VIEW.where(jobs.c.id == job)).first()
     if row is None:
@@ -137,9 +151,10 @@ def _get(connection: Connection, job: str) -> Job:
 
 
 def _view(row: Row[Any]) -> Job:
-    fields = {**row._mapping, "best": None, **row.summary}
-    if fields["best"]:
-        fields["best"]["outputs"] = row.outputs
+    fields = {**row._mapping, **dict.fromkeys(POINTS), **row.summary}
+    for name in POINTS:
+        if fields[name]:
+            fields[name]["outputs"] = fields[f"{name}_outputs"]
     if row.status not in ACTIVE:
         fields["waiting"] = None
     return Job.model_validate(fields)

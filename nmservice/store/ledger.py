@@ -10,6 +10,7 @@ from nmservice.spec.views import Status
 from nmservice.store import tables
 from nmservice.store.database import Database
 from nmservice.store.errors import NotFound
+from nmservice.store.jobs import POINTS
 from nmservice.store.lease import Lease
 from nmservice.store.states import ACTIVE, Move, move
 from nmservice.store.tables import checkpoints, evaluations, folders, improvements, jobs, offers
@@ -83,9 +84,10 @@ class Ledger:
                 rows += connection.execute(STANDING.where(jobs.c.id.in_(others)))
         return {job: Standing(status, revision) for job, status, revision in rows}
 
-    def told(self) -> Sequence[Row[Any]]:
+    def told(self, of_jobs: Sequence[str]) -> Sequence[Row[Any]]:
         """External values that are not yet in the journal."""
         query = select(offers).filter_by(collected=False).where(offers.c.told_at.is_not(None))
+        query = query.where(offers.c.job.in_(of_jobs))
         with self._database.read() as connection:
             return connection.execute(query.order_by(offers.c.told_at)).all()
 
@@ -133,7 +135,8 @@ class Ledger:
     def _summarize(self, connection: Connection, changes: Changes) -> bool:
         values: Fields = {"job": changes.job, "current": changes.revision}
         if summary := changes.summary:
-            values |= {"summary": summary, "best": summary["best"] and summary["best"]["number"]}
+            numbers = {name: summary[name] and summary[name]["number"] for name in POINTS}
+            values |= {"summary": summary, **numbers}
         return connection.execute(SUMMARIZE, values).rowcount > 0
 
     def _save_outcomes(self, connection: Connection, changes: Changes) -> None:

@@ -23,7 +23,7 @@ MOVES: dict[Move, Rule] = {
     "fail": Rule(("queued", "running"), "failed"),
     "pause": Rule(("queued", "running"), "paused"),
     "resume": Rule(("paused",), "queued"),
-    "replay": Rule(("paused", "finished", "failed"), "queued"),
+    "replay": Rule(("paused", "finished", "failed", "cancelled"), "queued"),
     "cancel": Rule(("queued", "running", "paused"), "cancelled"),
 }
 

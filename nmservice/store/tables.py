@@ -57,6 +57,7 @@ jobs = Table(
     _required("version", BigInteger),  # rises with every change
     _required("summary", Json),
     Column("best", Integer),  # a number in evaluations
+    Column("best_guess", Integer),
     Column("stop", Json),
     Column("submitted_by", Text),
     Column("idempotency_key", Text, unique=True),
@@ -67,7 +68,11 @@ jobs = Table(
 )
 
 # Large values stay out of `jobs`, whose row is rewritten after every evaluation.
-specs = _of_job("specs", _required("spec", Json))
+specs = _of_job(
+    "specs",
+    _required("spec", Json),
+    _required("given_stop", Json),  # the keys of `stop` that are not defaults
+)
 checkpoints = _of_job("checkpoints", _required("tracks", Json))
 files = _of_job(
     "files",

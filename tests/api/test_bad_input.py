@@ -62,6 +62,7 @@ def test_bad_json(api, body, cause):
         ({"files": {"../x": ""}}, "files", ".."),
         ({"name": "a\x1b[2J"}, "name", "control character"),
         ({"starts": 3}, "starts", "bound on every variable"),
+        ({"x0": [1] * 200, "bounds": [[0, 2]] * 200, "starts": 251}, "starts", "at most 250"),
         ({"evaluation": {"timeout": 0}}, "evaluation.timeout", "greater than 0"),
         ({"evaluation": {"cpus": 1.5}}, "evaluation.cpus", "whole number"),
         ({"evaluation": {"resources": {"CPU": 1}}}, "evaluation.resources.CPU", "use cpus"),

@@ -128,3 +128,11 @@ def test_health_cluster_and_metrics(api):
     api.pool.nodes = []
     until(lambda: api.http.get("/readyz").status_code == 503)
     assert api.http.get("/healthz").is_success
+
+
+def test_told_outputs_cannot_swamp_the_job(api):
+    id, deep = waiting(api), json.loads("[" * 200 + "]" * 200)
+    outputs = {"deep": deep, "long": "x" * 10**6, "mass": 2}
+    api.http.post(f"/v1/jobs/{id}/tell", json={"id": 1, "f": 1, "outputs": outputs})
+    kept = until(lambda: api.job(id)["best"])["outputs"]
+    assert kept == {"deep": "(too large to keep)", "long": "(too large to keep)", "mass": 2}

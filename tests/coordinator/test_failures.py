@@ -1,5 +1,6 @@
 """Failed runs, lost runs, buggy jobs, and a store that goes away."""
 
+import itertools
 import math
 from collections import Counter
 
@@ -137,11 +138,12 @@ def test_jobs_wait_while_the_store_is_away_and_then_go_on(committed):
         raise Unavailable("the disk is full")
 
     rig.store.ledger.save, started = fail, len(rig.started)
-    rig.step(20)
+    rig.until(lambda: rig.pool.now() > 100)
     assert (rig.coordinator.trouble, len(rig.started)) == ("the disk is full", started)
     rig.store.ledger.save = save
     assert rig.finish(job).answer == virtual.run(SCIPY_ROSENBROCK).answer
     assert (rig.coordinator.trouble, len(rig.started)) == (None, 159)
+    assert rig.jobs.get(job).timing.seconds < 159 + 5
 
 
 def test_a_deposed_coordinator_stops_its_runs_and_can_take_over_again(monkeypatch):
@@ -167,3 +169,27 @@ def test_a_bug_in_the_loop_itself_reaches_the_thread_that_started_it():
     rig.pool.wait = lambda seconds: 1 / 0
     with pytest.raises(ZeroDivisionError), rig.coordinator.in_background() as loop:
         loop.exception()
+
+
+@pytest.mark.parametrize("kind", ["real", "integer"])
+@pytest.mark.parametrize("working", [1, 3, 8, 20])
+def test_a_simulator_that_stops_working_is_no_minimum(kind, working):
+    calls = itertools.count()
+
+    def function(x):
+        if next(calls) >= working:
+            raise OSError("no licence")
+        return x @ x
+
+    variables = [{"name": name, "start": 40, "type": kind} for name in "ab"]
+    spec = {"variables": variables, "stop": {"max_evaluations": 300}}
+    stop = virtual.run(spec, function, lookahead=False).job.stop
+    assert not stop.converged
+    assert "of the evaluations failed. Cause: OSError: no licence" in stop.message
+
+
+def test_integers_converge_at_the_edge_of_a_region_that_fails():
+    variables = [{"name": name, "start": 9, "type": "integer"} for name in "ab"]
+    spec = {"variables": variables, "objective": "a + sqrt(a - 2) + (b - 3)^2"}
+    job = virtual.run(spec, lookahead=False).job
+    assert (job.best.x, job.stop.converged) == ([2, 3], True)

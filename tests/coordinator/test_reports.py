@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+from scipy.optimize import rosen
 from sqlalchemy import select
 
 from nmservice.store import tables
@@ -32,10 +33,11 @@ def test_the_best_point_has_the_users_sign_types_and_outputs():
 
 def test_an_unused_guess_that_beats_the_best_is_shown_apart():
     spec = {**virtual.SCIPY_ROSENBROCK, "stop": {"target": 1.0}}
-    result = virtual.run(spec, workers=16)
+    result = virtual.run(spec, lambda x: {"f": rosen(x), "at": x[0]}, workers=16)
     job = result.job
     assert job.best.f == min(row.f for row in result.evaluations if row.used)
     assert job.best_guess.f == min(row.f for row in result.evaluations) < job.best.f
+    assert job.best_guess.outputs == {"at": job.best_guess.x[0]}
     used = sum(row.seconds for row in result.evaluations if row.used)
     assert job.timing.speedup == pytest.approx(used / job.timing.seconds)
 

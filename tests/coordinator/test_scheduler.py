@@ -103,3 +103,22 @@ def test_needed_points_are_demand_and_guesses_are_not():
         rig.steer("cancel", job)
     rig.step(3)
     assert rig.pool.wanted == []
+
+
+def test_a_paused_jobs_guesses_give_way():
+    rig = Rig(workers=8, seconds=100)
+    first = rig.submit(LONG, lookahead=True)
+    rig.until(lambda: len(rig.running(first)) == 8)
+    rig.steer("pause", first)
+    second = rig.submit(grid(2))
+    rig.step()
+    assert len(rig.running(second)) == 2
+
+
+def test_a_job_that_waits_for_a_licence_keeps_no_cpu_idle():
+    rig = Rig()
+    rig.pool.nodes = [{"CPU": 8, "licence": 1}]
+    rig.submit(grid(9, cpus=2, resources={"licence": 1}))
+    other = rig.submit(grid(50))
+    rig.step()
+    assert len(rig.running(other)) == 6

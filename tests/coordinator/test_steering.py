@@ -1,5 +1,6 @@
 import pytest
 
+from nmservice.store.errors import Conflict
 from tests import virtual
 from tests.coordinator.rig import LONG, Rig, grid
 from tests.virtual import SCIPY_ROSENBROCK
@@ -133,3 +134,38 @@ def test_a_long_replay_lets_other_jobs_go_on():
     assert rig.running(other)
     assert rig.jobs.get(long).progress.iterations < 1600
     assert rig.finish(long).answer == first.answer
+
+
+@pytest.mark.parametrize(
+    ("spec", "stop"),
+    [
+        (virtual.ROSENBROCK, {"rules": ["variance"]}),
+        ({**SCIPY_ROSENBROCK, "stop": {"f_tolerance": 0.01}}, {"max_evaluations": 900}),
+    ],
+)
+def test_a_job_taken_further_gets_the_defaults_of_its_new_stop(spec, stop):
+    rig = Rig()
+    job = rig.submit(spec)
+    rig.steer("cancel", job)
+    rig.steer("resume", job, rig.jobs.spec(job, stop))
+    fresh = rig.submit({**spec, "stop": spec.get("stop", {}) | stop})
+    assert rig.jobs.get(job).spec == rig.jobs.get(fresh).spec
+
+
+def test_a_cancel_during_a_replay_can_be_undone():
+    rig = Rig()
+    job = rig.submit({**LONG, "stop": {"max_evaluations": 20}})
+    whole = rig.finish(job).answer
+    rig.steer("resume", job, retry_failed=True)
+    rig.steer("cancel", job)
+    rig.steer("resume", job, retry_failed=True)
+    assert rig.finish(job).answer == whole
+
+
+def test_failed_points_are_not_retried_with_no_time_to_run_them():
+    rig = Rig()
+    job = rig.submit({**LONG, "objective": "sqrt(1.01 - x1) + x2", "stop": {"max_seconds": 9}})
+    ended = rig.finish(job)
+    with pytest.raises(Conflict, match="max_seconds"):
+        rig.steer("resume", job, retry_failed=True)
+    assert rig.finish(job) == ended

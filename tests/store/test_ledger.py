@@ -75,7 +75,7 @@ def test_only_the_best_runs_folder_stays(store):
         store.history.best_folder(job)
     folders = [{"run": n, "cost": 3.0 - n, "archive": bytes([n])} for n in (1, 2)]
     for number, cost in (2, 1.0), (1, None):
-        summary = {"best": {"number": number}}
+        summary = {"best": {"number": number}, "best_guess": None}
         store.ledger.save([Changes(job, 0, folders=folders, summary=summary, best_cost=cost)])
         folders = []
         if number == 2:

@@ -28,7 +28,7 @@ def test_an_expired_lease_is_offered_again_and_its_value_still_counts(store, job
     (first,) = store.offers.lease(job, 1, seconds=0.01)
     assert until(lambda: store.offers.lease(job, 1, seconds=0.01)[0].id == first.id)
     store.offers.tell(job, first.id, ONE)
-    assert [row.told for row in store.ledger.told()] == [ONE]
+    assert [row.told for row in store.ledger.told([job])] == [ONE]
 
 
 def test_a_value_can_be_told_again_but_not_changed(store, job):

@@ -119,7 +119,10 @@ class Driver:
             result = Lost(f"no sign of life from the worker for {patience:.0f} s", began)
         except Exception as error:
             cause = error.cause if isinstance(error, RayTaskError) else error
-            result = Lost(f"{type(cause).__name__}: {str(cause).strip()[:1000]}")
+            # A machine that cannot start a process says nothing about the point, and needs time.
+            began = not (isinstance(error, RayTaskError) and isinstance(cause, OSError))
+            result = Lost(f"{type(cause).__name__}: {str(cause).strip()[:1000]}", began)
+            await asyncio.sleep(0 if began else REPORT_SECONDS)
         finally:
             if signs is not None and not isinstance(result, Outcome):
                 ray.cancel(signs)

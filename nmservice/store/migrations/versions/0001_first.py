@@ -34,12 +34,12 @@ def upgrade() -> None:
         *_required(id=text, status=text, revision=whole, version=big, summary=text),
         *_required(created_at=real),
         *_optional(name=text, best=whole, stop=text, submitted_by=text, ended_at=real),
-        *_optional(idempotency_key=text, request_digest=text),
+        *_optional(best_guess=whole, idempotency_key=text, request_digest=text),
         sa.UniqueConstraint("id"),
         sa.UniqueConstraint("idempotency_key"),
     )
     op.create_index("jobs_by_status", "jobs", ["status", "position"])
-    _of_job("specs", {}, *_required(spec=text))
+    _of_job("specs", {}, *_required(spec=text, given_stop=text))
     _of_job("checkpoints", {}, *_required(tracks=text))
     _of_job("files", {"name": text}, *_required(content=blob, executable=sa.Boolean))
     _of_job(
