@@ -41,12 +41,12 @@ def summary(search: Search, journal: Journal, names: tuple[str, ...], seconds: f
 
 
 def ending(stop: Stop, search: Search, journal: Journal) -> Fields:
-    """Why the search ended, with the cause of its failures if they are most of its evaluations."""
+    """Why the search ended, with the cause of its failures if they may be to blame."""
     message, failed = stop.message, search.progress["failed"]
-    mostly = 2 * failed > search.progress["evaluations"]
-    if mostly and stop.reason != "error":
+    many = not stop.converged and 10 * failed > search.progress["evaluations"]
+    if many and stop.reason != "error":
         message += f" {failed} of the evaluations failed."
-    if (mostly or stop.reason == "error") and (cause := journal.cause()):
+    if (many or stop.reason == "error") and (cause := journal.cause()):
         message += f" Cause: {cause}"
     return stop._replace(message=message)._asdict()
 
