@@ -101,7 +101,7 @@ def serve() -> Iterator[Service]:
         try:
             if not (url := re.search(r"http://\S+:\d+", server.stdout.readline())):
                 sys.exit(f"the server did not start: {Path(log.name).read_text()}")
-            with Client(url[0], token) as client:
+            with Client(url[0], token, retry_seconds=20) as client:
                 service = Service(client, source)
                 service.time(ROSENBROCK, SECONDS, stop={"max_evaluations": 20})  # until Ray is up
                 yield service
