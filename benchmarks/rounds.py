@@ -93,7 +93,7 @@ def solved(needed: Needed, limit: int) -> int:
 
 
 def draw(results: dict[str, dict[str, Needed]]) -> None:
-    limits = range(LIMITS[-1] + 1)
+    limits = range(0, LIMITS[-1] + 1, 5)
     with plot("rounds", len(results), size=(10, 3.4), sharey=True) as axes:
         for panel, (title, rows) in zip(axes, results.items(), strict=True):
             for name, needed in rows.items():
