@@ -3,9 +3,9 @@
 usage: python -m benchmarks.polling [--quick] [--postgresql] [--workers N]
 
 The same jobs run on one real server, in turn with and without the clients. Each client has its own
-connection and a read token, and asks for one whole job, with no ETag. By default every job has a
-worker, so that a delay in the coordinator is not hidden by the wait for a slot. The clients and the
-workers share the machine with the server. Exits with 1 on an error or a slow-down of 10% or more.
+connection and a read token, and asks for one whole job, with no ETag. The clients and the workers
+share the machine with the server. With `--workers 50` no job waits for a slot, but the workers
+alone keep two cores busy. Exits with 1 on an error or a slow-down of 10% or more.
 """
 
 import argparse
@@ -90,12 +90,12 @@ def run_jobs(server: Server, evaluations: int, polls: Polls | None = None) -> fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--quick", action="store_true", help="one short round, on 8 workers")
+    parser.add_argument("--quick", action="store_true", help="one short round")
     parser.add_argument("--postgresql", action="store_true", help="in place of SQLite")
-    parser.add_argument("--workers", type=int)
+    parser.add_argument("--workers", type=int, default=8)
     options = parser.parse_args()
-    workers, evaluations, rounds = (8, 3, 1) if options.quick else (JOBS, 40, 3)
-    workers = options.workers or workers
+    workers, (seconds, rounds) = options.workers, (10, 1) if options.quick else (20, 3)
+    evaluations = max(1, round(seconds * min(workers, JOBS) / JOBS / SECONDS))
     print(f"{workers} workers, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f} at the start")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -104,7 +104,7 @@ def main() -> None:
         stack.enter_context(server).start()
         with Store(url or server.data_dir / places.DATABASE, coordinate=False) as store:
             polls = Polls(int(server.port), store.tokens.create("poller", "read"))
-        run_jobs(server, min(evaluations, 10))  # starts every worker
+        run_jobs(server, max(1, evaluations // 4))  # starts every worker
         slowdowns = []
         for _ in range(rounds):
             alone, polled = run_jobs(server, evaluations), run_jobs(server, evaluations, polls)
