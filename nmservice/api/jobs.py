@@ -14,6 +14,7 @@ from nmservice.api.service import JobId, Serving
 from nmservice.spec.job import JobSpec
 from nmservice.spec.requests import Resume
 from nmservice.spec.views import ENDED, Job, Page, Status
+from nmservice.store.errors import Conflict
 
 router = APIRouter(prefix="/jobs", tags=["jobs"])
 Limit = Annotated[int, Query(ge=1, le=1000)]
@@ -87,7 +88,13 @@ def pause_job(service: Serving, id: JobId) -> Job:
 def resume_job(service: Serving, id: JobId, body: JsonBody) -> Job:
     """Go on with a paused or failed job. With a new `stop`, take any ended one further."""
     request, jobs = Resume.model_validate(body), service.store.jobs
-    spec = None if request.stop is None else jobs.spec(id, body["stop"])
+    spec = None
+    if request.stop or request.evaluation or request.files:
+        evaluation = body.get("evaluation") or {}
+        spec = jobs.spec(id, body.get("stop") or {}, evaluation=evaluation, files=request.files)
+    budget = request.stop and request.stop.max_evaluations
+    if budget and budget < (spent := jobs.get(id).progress.evaluations):
+        raise Conflict(f"stop.max_evaluations is a total, and the job has had {spent} already")
     job = jobs.resume(id, spec, request.retry_failed)
     service.coordinator.wake()
     return job

@@ -135,6 +135,8 @@ def resume(
     retry_failed: Annotated[
         bool, Option("--retry-failed", help="Run the points that failed again.")
     ] = False,
+    timeout: Annotated[float | None, _setting("SECONDS", "A new time-out for each run.")] = None,
+    file: Annotated[list[str] | None, _setting("PATH", "A repaired file. May be repeated.")] = None,
     wait: Wait = False,
     as_json: Json = False,
     url: Url = None,
@@ -159,7 +161,10 @@ def resume(
     }
     changes |= {key: value for key, value in given.items() if value is not None}
     handle = _client(url, wait).job(id)
-    job = handle.resume(changes or None, retry_failed=retry_failed)
+    evaluation = None if timeout is None else {"timeout": timeout}
+    job = handle.resume(
+        changes or None, retry_failed=retry_failed, evaluation=evaluation, files=file or ()
+    )
     if wait:
         return _watch(handle, as_json)
     _confirm(job, as_json)

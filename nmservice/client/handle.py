@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -12,6 +12,7 @@ from typing import IO, Any, Literal
 from nmservice.client.connection import Connection
 from nmservice.client.errors import InvalidInput, Unreachable
 from nmservice.client.progress import show_progress
+from nmservice.spec import jobfile
 from nmservice.spec.samples import Samples
 from nmservice.spec.views import ENDED, Evaluation, Iteration, Job, Offer, Offers, Page, RunStatus
 
@@ -81,9 +82,21 @@ class JobHandle:
         """Start no more runs. Those under way end and are stored."""
         return self._steer("pause")
 
-    def resume(self, stop: Mapping[str, Any] | None = None, *, retry_failed: bool = False) -> Job:
-        """Go on with a paused or failed job. With `stop` keys to change, a finished one too."""
-        return self._steer("resume", {"stop": stop, "retry_failed": retry_failed})
+    def resume(
+        self,
+        stop: Mapping[str, Any] | None = None,
+        *,
+        retry_failed: bool = False,
+        evaluation: Mapping[str, Any] | None = None,
+        files: Mapping[str, Any] | Sequence[str] = (),
+    ) -> Job:
+        """Go on with a paused or failed job. With keys or files to change, a finished one too."""
+        body = {"stop": stop, "retry_failed": retry_failed, "evaluation": evaluation}
+        try:
+            body = jobfile.inline_files({**body, "files": files}, ".")
+        except jobfile.JobFileError as error:
+            raise InvalidInput(str(error)) from None
+        return self._steer("resume", body)
 
     def cancel(self) -> Job:
         """End the job, and stop its runs."""

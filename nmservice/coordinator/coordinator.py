@@ -177,6 +177,9 @@ class Coordinator:
                 self._store.ledger.save([job.changes])
                 self._guesser.forget(job)
             saved, spec = self._store.ledger.saved(id), self._store.jobs.spec(id)
+            if job and (job.options, job.task) != (spec.evaluation, spec.task(id)):
+                self._drop(job)  # its runs under way have the old files or settings
+                job = None
             job = job or LiveJob(id, spec, self._pool.now())
             job.load(spec, self._search_of(spec), saved, self._store.ledger.journal(id))
             self.jobs[id] = job

@@ -153,7 +153,7 @@ class LiveJob:
             self.needed = dict.fromkeys(search.needed())
             self.changed, self.fresh = True, search.behind
         if self.seconds >= self._max_seconds and not search.behind:
-            search.end(Stop("max_seconds", False, f"The {self._max_seconds:g} seconds are up."))
+            search.end(Stop("max_seconds", False, f"The {self._max_seconds:g} s are up."))
             self.changed = True
 
     def _value_of(self, key: Key) -> Value | None:

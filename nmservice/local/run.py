@@ -152,7 +152,7 @@ class Run:
         with self._source(function, manner) as source:
             while search.behind:
                 search.advance(value_of)
-            search.end(Stop("max_seconds", False, f"The {seconds:g} seconds are up."))
+            search.end(Stop("max_seconds", False, f"The {seconds:g} s are up."))
             self.runs = source.runs
             if search.best:
                 self.outputs = source.outcome(search.best.key).outputs
@@ -173,7 +173,8 @@ class Run:
             return stop
         # A function that has never worked has a bug, which the user must not overlook.
         key, error = next(iter(self.failures.items()))
-        self._raise(source, key)
+        if self.search.best is None:
+            self._raise(source, key)
         return stop._replace(message=f"{stop.message} Cause: {error.splitlines()[0]}")
 
     def _raise(self, source: Source, key: Key) -> None:

@@ -1,13 +1,13 @@
 """Box's (1965) complex method, for bounds and constraints."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from nmservice.methods.base import Matrix, Method, Space, State, Step, Stop, Vector
-from nmservice.methods.model import Count, refuse
+from nmservice.methods.model import WHOLE, refuse
 from nmservice.methods.simplex import (
     MOST_VERTICES,
     SimplexMethod,
@@ -24,12 +24,14 @@ from nmservice.methods.supervised import SupervisedOptions
 PULLS = 60
 """How often a first vertex is pulled in before it is given up as infeasible."""
 
+Vertices = Annotated[int, Field(ge=1, le=MOST_VERTICES), WHOLE]
+
 
 class BoxOptions(SupervisedOptions):
     """A complex of feasible points, whose worst is reflected and then drawn back until it gains."""
 
     name: Literal["box"] = "box"
-    vertices: Count | None = Field(None, le=MOST_VERTICES, description="At least n + 1.")
+    vertices: Vertices | None = Field(None, description="At least n + 1.")
     simplex: SimplexOptions = SimplexOptions()
     reflection: float = Field(1.3, gt=0, le=100)
     scaling: float = Field(0.5, gt=0, le=0.99, description="Of each move back.")

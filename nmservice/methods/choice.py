@@ -32,6 +32,8 @@ class Choice:
         if not isinstance(data, dict):
             refuse(f"expected a {self.what}'s name, or a mapping of its name and options")
         name = data.get("name", self.default)
+        if name in ("scipy", "fminsearch") and self.default:
+            refuse(f"{name} is a preset; write {{preset: {name}}}", "name")
         return self.kind(name).model_validate({**data, "name": name})
 
     def kind(self, name: object) -> type[Model]:

@@ -114,6 +114,9 @@ class Sweep(State):
 
 
 class Grid:
+    surveys = True
+    """It goes on through a region where every run fails."""
+
     def __init__(self, options: GridOptions) -> None:
         self.options = options
 

@@ -5,6 +5,7 @@ also give a quadratic model, which is tested where it is weakest and then follow
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +26,10 @@ NEAR = 10
 """Within this many radii, a model that has passed its tests is trusted."""
 MOST_PAIRED = 30
 """With more integer variables than this, they are only moved one at a time."""
+FURTHER = 2, 3
+"""Longer moves of an integer, for a valley or a constraint that runs between the lattice's axes."""
+MOST_FURTHER = 6
+"""With more integer variables than this, those would cost too much."""
 MOST_FOLLOWING = 10
 """How many steps the other integers may take after one has moved."""
 POLE_DISTANCES = np.logspace(-11, -6, 6)
@@ -102,13 +107,14 @@ class _Check(NamedTuple):
         gain = before.f - value.f if value.usable else -np.inf
         # No probe can lie below a true model's minimum, as some do at a saddle in a corner.
         sound &= probes.value.f >= min(before.f, before.f - gain) - 3 * model.noise
+        slight = gain <= self.tolerance.f_limit(self.scale, before.f, tight=False) / 100
         if sound and before.usable and length <= NEAR:
             foreseen = abs(gain - predicted) <= 0.1 * predicted + model.noise
-            slight = gain <= self.tolerance.f_limit(self.scale, before.f, tight=False) / 100
             if length < 0.01 or predicted <= model.noise or (foreseen and slight):
                 return "minimum"
         if value.usable and (not before.usable or gain > max(predicted / 2, model.noise)):
-            if self.tolerance.gained(self.scale, (x, before), (target, value)):
+            # Along a curved valley, many steps that are each within the tolerance add up.
+            if not slight or self.tolerance.gained(self.scale, (x, before), (target, value)):
                 return "closer"
             # However slight the gain, a long step shows a slope, such as that of 1/x far out.
             settled = sound and not self.tolerance.moved(self.scale, x, target)
@@ -116,7 +122,7 @@ class _Check(NamedTuple):
         return (yield from _backtrack(probes, model, here, found.offset, before))
 
     def integers(self) -> Step[Verdict | None]:
-        """Move each integer by one and let the other variables follow. None if all are worse."""
+        """Move each integer a little and let the other variables follow. None if all are worse."""
         probes = self.probes
         x, before, moves = probes.x, probes.value, np.diag(probes.space.integer * 1.0)
         level = blind = False
@@ -128,6 +134,11 @@ class _Check(NamedTuple):
             blind |= set(values) == {FAILED}
             for start in starts if probes.value == before else ():
                 yield from self._follow(start, np.delete(moves, index, axis=0))
+        if not (blind or level) and probes.space.integer.sum() <= MOST_FURTHER:
+            for length, index in product(FURTHER, np.flatnonzero(probes.space.integer)):
+                for start in self._steps(x, length * moves[index]):
+                    if probes.value == before:
+                        yield from self._follow(start, np.delete(moves, index, axis=0))
         if probes.value == before:
             return "blind" if blind else "flat" if level else None
         onward = [x + 2.0**power * (probes.x - x) for power in range(1, 6)]

@@ -30,12 +30,16 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
 
 
 def _whole(value: object) -> object:
+    # Not an `le` of the types below, which would override a field's own.
+    if isinstance(value, int | float) and value > 2**53:
+        refuse(f"must be at most {2**53}")
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-Whole = Annotated[int, Field(ge=0, le=2**53), BeforeValidator(_whole)]
+WHOLE = BeforeValidator(_whole)
+Whole = Annotated[int, Field(ge=0), WHOLE]
 """A whole number, which may be written as `1e4`."""
-Count = Annotated[int, Field(ge=1, le=2**53), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1), WHOLE]
 
 
 def _describe_short_form(schema: dict[str, Any], model: Any) -> None:

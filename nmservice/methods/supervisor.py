@@ -162,6 +162,8 @@ class Supervisor:
         values = inner.values
         if self.impatient and values[0] == values[-1] != FAILED and len(values) > 1:
             return SMALL  # a level simplex has nothing to go by
+        if leg.aside and values[0] == FAILED and state.age:
+            return SMALL  # it lies where runs fail, and would only shrink there
         slow = self.impatient and not leg.aside and state.age >= n * (n + PATIENCE)
         return self._mover(leg).check(inner) or (SLOW if slow else None)
 
@@ -220,7 +222,10 @@ class Supervisor:
         if claim == SLOW or claim.reason == "exhausted":
             claim = SMALL._replace(message="The best point is within the tolerances.")
         if verdict == "minimum":
-            return _end(state, _noted(claim, True, "Probes all round it confirm a minimum."))
+            local = " Integers were only moved a little." * bool(state.space.integer.any())
+            return _end(
+                state, _noted(claim, True, f"Probes all round it confirm a minimum.{local}")
+            )
         if verdict == "blind":
             return _end(state, BLIND)
         claimed = state.inner.vertices[0], state.inner.values[0]

@@ -68,6 +68,7 @@ class Track:
         self.iterations = self.evaluations = self.failed = 0
         self._version = getattr(method, "version", 1)
         self._ran = 0  # evaluations that needed a run
+        self._dry = 0  # failures since an iteration had a value at any point but the best
         self._target = None if limits.target is None else problem.sign * limits.target
         self._earlier: set[int] = set()  # hashes of the points of the last whole span
         self._recent: set[int] = set()
@@ -85,6 +86,7 @@ class Track:
         self._batch: list[Key | Value] = []
         self._values: list[Value] = []
         self._asked: list[int] = []
+        self._worked = False
         self.counts = self.evaluations, self.failed, self._ran, self.best
         """As they stood when the iteration began."""
 
@@ -148,6 +150,7 @@ class Track:
 
     def _count_run(self, key: Key, value: Value) -> None:
         self._ran += 1
+        self._worked |= value != FAILED and not (self.best and key == self.best.key)
         if value.violation:
             self.failed += value == FAILED
         elif value.f == -math.inf:
@@ -165,6 +168,7 @@ class Track:
         if self.iterations % CYCLE_SPAN == 0:
             self._cycling = self._recent <= self._earlier
             self._earlier, self._recent = self._recent, set()
+        self._dry = 0 if self._worked else self._dry + self.failed - self.counts[1]
         self._begin_iteration()
         iteration = Iteration(self.index, self.iterations, self.evaluations, state)
         trail.iterations.append(iteration)
@@ -174,7 +178,14 @@ class Track:
     def _check(self, state: State) -> Stop | None:
         if self.limits.faithful:
             return self._limit() or self.method.check(state)
-        return self._runaway(state) or self.method.check(state) or self._cycle() or self._limit()
+        stop = self._broken() or self._runaway(state) or self.method.check(state)
+        return stop or self._cycle() or self._limit()
+
+    def _broken(self) -> Stop | None:
+        """A search keeps near its best point, so runs that fail for this long are no accident."""
+        if self._dry < 100 + 30 * len(self.space.start) or getattr(self.method, "surveys", False):
+            return None
+        return Stop("error", False, f"The last {self._dry} evaluations failed.")
 
     def _limit(self) -> Stop | None:
         if self.evaluations >= self.limits.evaluations:
@@ -185,7 +196,9 @@ class Track:
         return None
 
     def _out_of_evaluations(self) -> Stop:
-        message = f"The budget of {self.evaluations} evaluations is spent."
+        message = (
+            f"The budget of {self.evaluations} evaluation{'s' * (self.evaluations > 1)} is spent."
+        )
         return Stop("max_evaluations", False, message)
 
     def _cycle(self) -> Stop | None:
@@ -224,6 +237,7 @@ class Track:
             "evaluations": evaluations,
             "failed": failed,
             "ran": ran,
+            "dry": self._dry,
             "best": best and {"f": best.value.f, "x": point(best.key).tolist()},
             "cycle": {
                 "earlier": sorted(self._earlier),
@@ -237,7 +251,7 @@ class Track:
         self.iterations, self.evaluations = saved["iterations"], saved["evaluations"]
         self.failed, self._ran, cycle = saved["failed"], saved["ran"], saved["cycle"]
         self._earlier, self._recent = set(cycle["earlier"]), set(cycle["recent"])
-        self._cycling = cycle["found"]
+        self._cycling, self._dry = cycle["found"], saved["dry"]
         if best := saved["best"]:
             self.best = Best(Value(0.0, best["f"]), np.array(best["x"], float).tobytes())
         if saved["version"] == self._version:

@@ -96,6 +96,13 @@ class JobSpec(Model):
         """The keys of `stop` that the user gave. The others' defaults may depend on them."""
         return self._given_stop
 
+    @classmethod
+    def expand(cls, data: Any) -> Any:
+        for part, model in ("stop", StopOptions), ("evaluation", EvaluationOptions):
+            for key in sorted(model.model_fields.keys() & data) if isinstance(data, dict) else ():
+                refuse(f"unknown key {key!r}; did you mean {part}.{key}?", key)
+        return data
+
     @field_validator("name")
     @classmethod
     def _one_line(cls, name: str | None) -> str | None:

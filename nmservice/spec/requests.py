@@ -6,11 +6,15 @@ from pydantic import Field, JsonValue, model_validator
 
 from nmservice.methods.model import Count, Model, refuse
 from nmservice.methods.options import StopOptions
+from nmservice.spec.files import Files
+from nmservice.spec.job import EvaluationOptions
 from nmworker.outcomes import measured
 
 
 class Resume(Model):
     stop: StopOptions | None = Field(None, description="Keys to change. Budgets are totals.")
+    evaluation: EvaluationOptions | None = Field(None, description="Keys to change.")
+    files: Files = Field(default_factory=dict, description="Repaired ones. Stored values stay.")
     retry_failed: bool = Field(False, description="Run failed points again, as a failed job does.")
 
 

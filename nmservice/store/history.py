@@ -44,9 +44,7 @@ class History:
         of_best = (folders.c.job == jobs.c.id) & (folders.c.run == jobs.c.best)
         rows = self._rows(job, select(folders.c.archive).where(of_best, jobs.c.id == job))
         if not rows:
-            raise NotFound(
-                "no folder is kept: objective.keep_best keeps that of the best run yet"
-            )
+            raise NotFound("the best run's folder was not kept; see objective.keep_best")
         return bytes(rows[0].archive)
 
     def _rows(self, job: str, query: Select[Any]) -> list[Row[Any]]:

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from typing import Any
+from typing import Any, TypeAlias
 
 from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
@@ -15,6 +15,7 @@ from nmservice.store.states import ACTIVE, MOVES, Move, move
 from nmservice.store.tables import evaluations, files, jobs, specs
 from nmworker.task import File
 
+Keys: TypeAlias = dict[str, Any]
 CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
 PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
 POINTS = "best", "best_guess"
@@ -47,9 +48,7 @@ class Jobs:
             if connection.scalar(new.values(**row, summary={}, created_at=time.time())) is None:
                 return _submitted_before(connection, key, digest)
             connection.execute(insert(specs), {"job": job, **_spec_row(spec)})
-            if spec.files:
-                rows = [{"job": job, "name": n, **f._asdict()} for n, f in spec.files.items()]
-                connection.execute(insert(files), rows)
+            _write_files(connection, job, spec)
             return _get(connection, job)
 
     def get(self, job: str) -> Job:
@@ -61,8 +60,8 @@ class Jobs:
         with self._database.read() as connection:
             return state(connection, job)
 
-    def spec(self, job: str, stop: dict[str, Any] | None = None) -> JobSpec:
-        """The job's spec with its files; or as if it had been submitted with the keys of `stop`."""
+    def spec(self, job: str, stop: Keys | None = None, **changes: Keys) -> JobSpec:
+        """The job's spec with its files; or as if it had been submitted with these keys."""
         with self._database.read() as connection:
             stored = _get(connection, job).spec
             if stop is not None:
@@ -70,7 +69,9 @@ class Jobs:
                 stored["stop"] = {key: stored["stop"][key] for key in given} | stop
             rows = connection.execute(select(files).where(files.c.job == job))
             stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
-        return JobSpec.model_validate(stored)
+        return JobSpec.model_validate(
+            stored | {part: stored[part] | changes[part] for part in changes}
+        )
 
     def page(
         self,
@@ -118,6 +119,7 @@ class Jobs:
             _move(connection, job, "replay")
             if spec is not None:
                 connection.execute(update(specs).filter_by(job=job), _spec_row(spec))
+                _write_files(connection, job, spec)
             _rewind(connection, job, retry_failed)
             resumed = _get(connection, job)
             limit = resumed.spec["stop"]["max_seconds"]
@@ -137,6 +139,12 @@ def state(connection: Connection, job: str) -> tuple[Status, int]:
     if row is None:
         raise NotFound(f"there is no job {job}")
     return row.status, row.version
+
+
+def _write_files(connection: Connection, job: str, spec: JobSpec) -> None:
+    connection.execute(delete(files).filter_by(job=job))
+    if rows := [{"job": job, "name": n, **f._asdict()} for n, f in spec.files.items()]:
+        connection.execute(insert(files), rows)
 
 
 def _spec_row(spec: JobSpec) -> dict[str, Any]:
@@ -171,8 +179,9 @@ def _move(connection: Connection, job: str, name: Move, stop: dict[str, Any] | N
     if not connection.execute(move(job, name, stop)).rowcount:
         status, _ = state(connection, job)
         further = name == "resume" and status in MOVES["replay"].sources
-        hint = "; give a new `stop` to take it further" if further else ""
-        raise Conflict(f"the job is {status}, so it cannot be {PAST[name]}{hint}")
+        hint = "; give a new `stop`, such as max_evaluations, to take it further" if further else ""
+        why = " already" if status == PAST[name] else f", so it cannot be {PAST[name]}{hint}"
+        raise Conflict(f"the job is {status}{why}")
     return _get(connection, job)
 
 

@@ -46,6 +46,11 @@ def test_bad_json(api, body, cause):
     [
         ({"metod": "box"}, "metod", "'method'"),
         ({"gôal": "maximize"}, "gôal", "'goal'"),
+        ({"starts": 1001}, "starts", "1000"),
+        ({"seed": 1e300}, "seed", "at most"),
+        ({"evaluation": {"retries": 101}}, "evaluation.retries", "100"),
+        ({"timeout": 5}, "timeout", "evaluation.timeout"),
+        ({"method": "scipy"}, "method", "{preset: scipy}"),
         ({"stop": {"max_evals": 5}}, "stop.max_evals", "max_evaluations"),
         ({"method": "nelder_mead"}, "method", "nelder-mead"),
         ({"bounds": [[3, 0], None]}, "bounds.0", "lower (3.0) is above upper (0.0)"),

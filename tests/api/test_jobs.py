@@ -93,6 +93,7 @@ def test_a_finished_job_is_taken_further_with_its_values(api):
     path, before = f"/v1/jobs/{job['id']}/resume", api.rows(job["id"])
     assert "give a new `stop`" in api.http.post(path).json()["detail"]
     assert api.http.post(path, json={"stop": {"max_evaluations": 0}}).status_code == 422
+    assert "a total" in api.http.post(path, json={"stop": {"max_evaluations": 5}}).json()["detail"]
     assert api.http.post(path, json={"stop": {"max_evaluations": 20}}).status_code == 200
     assert (
         api.wait(job["id"])["best"]["f"]
@@ -136,3 +137,16 @@ def test_told_outputs_cannot_swamp_the_job(api):
     api.http.post(f"/v1/jobs/{id}/tell", json={"id": 1, "f": 1, "outputs": outputs})
     kept = until(lambda: api.job(id)["best"])["outputs"]
     assert kept == {"deep": "(too large to keep)", "long": "(too large to keep)", "mass": 2}
+
+
+def test_a_failed_job_is_repaired_with_a_new_file_and_time_out(api):
+    files = {"model.py": "import time\ndef f(x): time.sleep(99)", "centre.txt": "1"}
+    spec = {**QUICK, "objective": {"type": "python", "function": "model:f"}, "files": files}
+    job = api.run({**spec, "evaluation": {"timeout": 0.05, "retries": 1}})
+    assert job["status"] == "failed"
+    mended = {"model.py": "def f(x): return (x[0] - int(open('centre.txt').read())) ** 2"}
+    repair = {"files": mended, "evaluation": {"timeout": 60}}
+    assert api.http.post(f"/v1/jobs/{job['id']}/resume", json=repair).status_code == 200
+    job = api.wait(job["id"])
+    assert job["best"]["x"] == api.run(QUICK)["best"]["x"]
+    assert job["spec"]["evaluation"].items() >= {"timeout": 60, "retries": 1}.items()

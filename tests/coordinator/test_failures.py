@@ -185,7 +185,7 @@ def test_a_simulator_that_stops_working_is_no_minimum(kind, working):
     spec = {"variables": variables, "stop": {"max_evaluations": 300}}
     stop = virtual.run(spec, function, lookahead=False).job.stop
     assert not stop.converged
-    assert "of the evaluations failed. Cause: OSError: no licence" in stop.message
+    assert "evaluations failed. Cause: OSError: no licence" in stop.message
 
 
 def test_integers_converge_at_the_edge_of_a_region_that_fails():
@@ -193,3 +193,26 @@ def test_integers_converge_at_the_edge_of_a_region_that_fails():
     spec = {"variables": variables, "objective": "a + sqrt(a - 2) + (b - 3)^2"}
     job = virtual.run(spec, lookahead=False).job
     assert (job.best.x, job.stop.converged) == ([2, 3], True)
+
+
+def test_a_job_whose_simulator_breaks_fails_early_and_resumes_to_the_unbroken_result():
+    calls, broken = itertools.count(), [True]
+
+    def function(x):
+        if next(calls) >= 15 and broken:
+            raise OSError("no licence")
+        return x @ x
+
+    rig = Rig(function)
+    job = rig.submit({"x0": [50, 30]})
+    failed = rig.finish(job).job
+    assert (failed.status, failed.progress.evaluations < 200) == ("failed", True)
+    broken.clear()
+    rig.steer("resume", job)
+    assert rig.finish(job).answer == virtual.run({"x0": [50, 30]}, function).answer
+
+
+def test_a_grid_goes_on_through_a_region_that_fails(monkeypatch):
+    monkeypatch.setattr("nmservice.methods.grid.CHUNK", 10)
+    job = virtual.run({**grid(200), "objective": "sqrt(-x1)"}, workers=50, lookahead=False).job
+    assert (job.status, job.progress.failed) == ("finished", 199)

@@ -169,3 +169,14 @@ def test_failed_points_are_not_retried_with_no_time_to_run_them():
     with pytest.raises(Conflict, match="max_seconds"):
         rig.steer("resume", job, retry_failed=True)
     assert rig.finish(job) == ended
+
+
+def test_new_evaluation_settings_replace_the_runs_under_way():
+    rig = Rig(workers=4)
+    job = rig.submit(grid(8))
+    rig.step()
+    rig.steer("pause", job)
+    rig.steer("resume", job, rig.jobs.spec(job, evaluation={"cpus": 2}))
+    rig.step()
+    assert [order.needs for order in rig.running(job)] == [{"CPU": 2}] * 2
+    assert rig.finish(job).job.progress.runs == 8

@@ -12,7 +12,7 @@ import traceback
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
 from nmservice import minimize, plot_simplexes
 from nmservice.methods.registry import METHODS
@@ -254,3 +254,19 @@ def test_plot_simplexes():
     assert (figure.data[0].x[-1], len(figure.data[0].y)) == (1, 5)
     with pytest.raises(ValueError, match="return_all"):
         plot_simplexes(bowl, minimize(bowl, START))
+
+
+def test_integers_follow_a_valley_or_a_constraint_between_the_axes():
+    valley = minimize(
+        lambda x: 100 * (2 * x[1] - 3 * x[0]) ** 2 + (x[0] - 20) ** 2, [2, 3], integrality=True
+    )
+    assert (valley.x.tolist(), valley.success) == ([20, 30], True)
+    limits = {"bounds": [(0, 20)] * 2, "constraints": "2*x1 + 3*x2 <= 20", "integrality": True}
+    assert minimize(lambda x: -3 * x[0] - 5 * x[1], [10, 0], **limits).fun == -33
+
+
+@pytest.mark.parametrize(("tol", "n"), [(0.5, 2), (0.1, 2), (0.2, 4)])
+def test_a_loose_tolerance_still_bounds_the_distance_to_a_minimum(tol, n):
+    result = minimize(rosen, [-1.2, 1] * (n // 2), tol=tol)
+    assert result.success
+    assert result.x == pytest.approx([1] * n, abs=tol)

@@ -41,6 +41,8 @@ def settings(cpus: float) -> dict[str, str]:
 
 def _environment() -> dict[str, str]:
     kept = {name: value for name, value in os.environ.items() if not name.startswith(SECRETS)}
+    if kept.get("PYTHONBREAKPOINT", "").startswith("ray."):  # Ray's debugger needs a Ray worker
+        del kept["PYTHONBREAKPOINT"]
     if home := os.environ.get("NMWORKER_HOME"):
         kept["HOME"] = home
     # Last, so that `python` is found even where no environment was activated.

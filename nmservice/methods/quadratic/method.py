@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -36,9 +36,7 @@ class QuadraticOptions(SupervisedOptions):
     """A trust-region method that fits a local model and tries `batch` points a round."""
 
     name: Literal["quadratic"] = "quadratic"
-    batch: Annotated[Count, Field(le=256)] = Field(
-        8, description="Points a round. Set it to your worker count."
-    )
+    batch: Count = Field(8, le=256, description="Points a round. Set it to your worker count.")
 
     def complete(self, space: Space) -> Self:
         if len(space.start) > MOST_VARIABLES:
