@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
-from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPBearer
 
-from nmservice.store.tokens import OWNER, Token, Tokens, digest
+from nmservice.api.reads import look_up
+from nmservice.store.store import Store
+from nmservice.store.tokens import OWNER, Token, digest
 
 MOST_WRONG_TOKENS = 20
 """Different wrong tokens that one address may try in a window."""
@@ -34,8 +35,8 @@ class Gate:
     So guessing is stopped, and people who share the guesser's proxy are not locked out.
     """
 
-    def __init__(self, tokens: Tokens, owner_secret: str) -> None:
-        self._tokens, self._owner = tokens, digest(owner_secret)
+    def __init__(self, store: Store, owner_secret: str) -> None:
+        self._store, self._owner = store, digest(owner_secret)
         self._addresses: dict[str, _Address] = {}
 
     async def identify(self, request: Request, secret: str) -> Token:
@@ -48,7 +49,7 @@ class Gate:
             address.wrong.add(hashed)
         token: Token | None = Token(OWNER, "write")
         if not hmac.compare_digest(hashed, self._owner):
-            token = await run_in_threadpool(self._tokens.find, secret)
+            token = await look_up(self._store, lambda: self._store.tokens.find(secret))
         if token is None:
             raise _unauthorized("the token is wrong, or has been revoked")
         address.wrong.discard(hashed)

@@ -43,10 +43,8 @@ def create_app(
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    changes = Changes()
-    store.database.listeners.append(changes.notify)
-    app.state.service = Service(store, coordinator, changes)
-    app.state.gate, app.state.streams = Gate(store.tokens, token), Counter()
+    app.state.service = Service(store, coordinator, Changes(store))
+    app.state.gate, app.state.streams = Gate(store, token), Counter()
     handle_errors(app)
     v1 = APIRouter(
         prefix="/v1",

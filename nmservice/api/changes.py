@@ -5,20 +5,23 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 
-from fastapi.concurrency import run_in_threadpool
+from nmservice.api.reads import look_up
+from nmservice.store.store import Store
 
 POLL_SECONDS = 1.0
 """Changes made by another server bring no notice, so a waiter also looks this often."""
 
 
 class Changes:
-    def __init__(self) -> None:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        store.database.listeners.append(self._notify)
         self.closing = False
         """Set when the server shuts down, which ends every wait."""
         self._loop: asyncio.AbstractEventLoop | None = None
         self._waiters: dict[str, set[asyncio.Event]] = {}
 
-    def notify(self, job: str) -> None:
+    def _notify(self, job: str) -> None:
         """Say, from any thread, that a job has changed."""
         if self._loop and job in self._waiters:
             with suppress(RuntimeError):  # the loop has closed
@@ -32,7 +35,7 @@ class Changes:
         """Wait until `holds`, which may read the store, or for `seconds`."""
         async with aclosing(self.follow(job, seconds, pause=0.02)) as moments:
             async for _ in moments:
-                if await run_in_threadpool(holds):
+                if await look_up(self._store, holds):
                     return
 
     async def follow(self, job: str, seconds: float, pause: float) -> AsyncGenerator[None]:

@@ -8,11 +8,11 @@ from contextlib import aclosing, suppress
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from nmservice.api import access
 from nmservice.api.errors import responses
+from nmservice.api.reads import look_up
 from nmservice.api.service import JobId, Service, Serving
 from nmservice.spec.views import ENDED
 from nmservice.store.errors import StoreError
@@ -56,7 +56,7 @@ async def stream_events(
     Each holds the whole job, with its `version` as the event's id. So a client that comes back
     with `Last-Event-ID` catches up in one event, and gets none that it has seen.
     """
-    status, version = await run_in_threadpool(service.store.jobs.state, id)
+    status, version = await look_up(service.store, lambda: service.store.jobs.state(id))
     if status in ENDED and version == last_event_id:
         return Response(status_code=204)
     events = _events(service, id, last_event_id, lambda: access.caller(request))
@@ -74,7 +74,7 @@ async def _events(
         async with aclosing(service.changes.follow(id, math.inf, PAUSE_SECONDS)) as moments:
             async for _ in moments:
                 await check_token()
-                job = await run_in_threadpool(service.store.jobs.get, id)
+                job = await look_up(service.store, lambda: service.store.jobs.get(id))
                 if job.version != seen:
                     name = "end" if job.status in ENDED else "progress"
                     yield f"id: {job.version}\nevent: {name}\ndata: {job.model_dump_json()}\n\n"

@@ -5,11 +5,11 @@ import json
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Query, Response
-from fastapi.concurrency import run_in_threadpool
 
 from nmservice.api.access import Caller
 from nmservice.api.bodies import JsonBody, described
 from nmservice.api.errors import responses
+from nmservice.api.reads import look_up
 from nmservice.api.service import JobId, Serving
 from nmservice.spec.job import JobSpec
 from nmservice.spec.requests import Resume
@@ -65,7 +65,7 @@ async def get_job(
     jobs = service.store.jobs
     if wait:
         await service.changes.until(id, lambda: jobs.state(id)[0] in ENDED, wait)
-    job = await run_in_threadpool(jobs.get, id)
+    job = await look_up(service.store, lambda: jobs.get(id))
     headers = {"ETag": f'"{job.version}"', "Cache-Control": "no-cache"}
     if headers["ETag"] in if_none_match or if_none_match == "*":
         return Response(status_code=304, headers=headers)

@@ -4,7 +4,7 @@ import secrets
 import time
 from typing import Any, TypeAlias
 
-from sqlalchemy import Connection, Row, delete, func, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Job, Page, Status
@@ -26,6 +26,9 @@ OUTPUTS = [
     for name in POINTS
 ]
 VIEW = select(jobs, specs.c.spec, *OUTPUTS).select_from(jobs.join(specs))
+# Polls run these two, so they are built once.
+ONE = VIEW.where(jobs.c.id == bindparam("job"))
+STATE = select(jobs.c.status, jobs.c.version).where(jobs.c.id == bindparam("job"))
 
 
 class Jobs:
@@ -135,7 +138,7 @@ class Jobs:
 
 
 def state(connection: Connection, job: str) -> tuple[Status, int]:
-    row = connection.execute(select(jobs.c.status, jobs.c.version).filter_by(id=job)).first()
+    row = connection.execute(STATE, {"job": job}).first()
     if row is None:
         raise NotFound(f"there is no job {job}")
     return row.status, row.version
@@ -152,7 +155,7 @@ def _spec_row(spec: JobSpec) -> dict[str, Any]:
 
 
 def _get(connection: Connection, job: str) -> Job:
-    row = connection.execute(VIEW.where(jobs.c.id == job)).first()
+    row = connection.execute(ONE, {"job": job}).first()
     if row is None:
         raise NotFound(f"there is no job {job}")
     return _view(row)

@@ -15,6 +15,7 @@ from nmservice.store.database import Database
 from nmservice.store.errors import Conflict, NotFound, StoreError
 from nmservice.store.tables import tokens
 
+ALL = select(tokens).order_by(tokens.c.name)
 OWNER = "owner"
 """The name of the server's own token, which is not stored here."""
 
@@ -67,5 +68,5 @@ class Tokens:
         with self._database.read() as connection:
             return {
                 row.digest: Token(row.name, row.role, datetime.fromtimestamp(row.created_at, UTC))
-                for row in connection.execute(select(tokens).order_by(tokens.c.name))
+                for row in connection.execute(ALL)
             }
