@@ -88,6 +88,8 @@ class Server(Api):
     def start(self, ready=True):
         command = [*self.program, "serve", "--port", str(self.port)]
         command += ["--data-dir", str(self.data_dir), *self.options]
+        # With Ctrl-C ignored, as in `nmservice serve &`, which must work all the same.
+        command = ["sh", "-c", 'trap "" INT; exec "$@"', "sh", *command]
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
                 command, env=self.env, stdout=subprocess.PIPE, stderr=log, text=True

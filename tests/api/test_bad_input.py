@@ -113,6 +113,6 @@ def test_input_past_a_limit_is_refused_under_a_memory_cap(server, limit):
     assert len(response.text) < 1000
 
 
-def test_a_tower_of_powers_is_one_more_failed_job(server):
+def test_a_tower_of_powers_is_an_infinity_that_hangs_nothing(server):
     job = server.run({"x0": [1], "objective": "9^9^9^9 + x1"})
-    assert (job["status"], job["best"]) == ("failed", None)
+    assert (job["stop"]["reason"], job["best"]) == ("exhausted", None)

@@ -84,6 +84,7 @@ def image_variables(stage):
     return variables | {"NMSERVICE_DATA_DIR": str(stage.folder / "data")}
 
 
+@pytest.mark.slow
 def test_compose(stage):
     services = documents("compose.yaml")[0]["services"]
     given = {"NMSERVICE_TOKEN": TOKEN, "POSTGRES_PASSWORD": "a-password", **RAY_TOKEN}

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from nmservice.store import lease
 from tests import services
 from tests.faults.trials import Trial, unbroken_result
@@ -40,6 +42,7 @@ def check_restore(folder, old, back_up, restore, new):
         trial.finish(api)
 
 
+@pytest.mark.slow
 def test_a_job_goes_on_from_a_back_up_of_sqlite(tmp_path):
     new = tmp_path / "new"
     check_restore(
@@ -51,6 +54,7 @@ def test_a_job_goes_on_from_a_back_up_of_sqlite(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_job_goes_on_from_a_back_up_of_postgresql(tmp_path, postgres, monkeypatch):
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0)  # the back-up names a coordinator that is gone
     monkeypatch.setenv("PATH", str(Path(program("pg_dump")).parent), prepend=os.pathsep)

@@ -118,6 +118,7 @@ def test_a_worker_is_killed(team, submit_trial):
     trial.finish(team.active)
 
 
+@pytest.mark.slow
 def test_a_node_is_killed_and_another_comes(team, submit_trial):
     trial = submit_trial(team.active)
     trial.hold()
@@ -154,7 +155,8 @@ def test_a_node_is_frozen(team, submit_trial):
     team.expect(team.active, nodes=2)
 
 
-@pytest.mark.parametrize("crash", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("crash", [True, False])
 def test_postgresql_is_restarted(team, submit_trial, postgres, crash):
     server, trial = team.active, submit_trial(team.active)
     trial.go_on()
@@ -171,6 +173,7 @@ def test_postgresql_is_restarted(team, submit_trial, postgres, crash):
     trial.finish(server)
 
 
+@pytest.mark.slow
 def test_the_active_server_is_killed(team, submit_trial, unbroken):
     team.start_standby()
     trial = submit_trial(team.standby)  # a standby serves the whole API

@@ -12,6 +12,7 @@ from tests.faults.trials import EXPRESSION, SEARCH
 from tests.servers import until
 
 
+@pytest.mark.slow
 def test_while_postgresql_takes_no_writes_jobs_wait(postgres, postgres_url, submit_trial):
     name = postgres_url.rpartition("/")[2]
 

@@ -78,7 +78,11 @@ def test_on_a_full_disk_submissions_get_503_and_jobs_wait(server, submit_trial):
     assert server.ready()
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=lambda number: number.name)
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
+    ids=lambda number: number.name,
+)
 def test_a_run_that_is_killed_from_outside_is_run_again(server, submit_trial, number):
     trial = submit_trial(server)
     trial.hold().send_signal(number)

@@ -226,6 +226,7 @@ def logged(folder):
     return [line.split(" ", 1) for line in log.read_text().splitlines()] if log.exists() else []
 
 
+@pytest.mark.slow
 def test_a_script_with_its_own_module_and_exception(tmp_path):
     (serial, parallel, imported_ray), err = output(tmp_path, SCRIPT)
     assert serial == parallel
@@ -234,7 +235,9 @@ def test_a_script_with_its_own_module_and_exception(tmp_path):
     assert len({pid for pid, _ in logged(tmp_path)}) > 2
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "how", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_a_killed_run_leaves_no_process_and_resumes(tmp_path, how):
     with script(tmp_path, RESUMABLE, "2") as process:
         until(lambda: len(logged(tmp_path)) >= 20 or process.poll() is not None)

@@ -63,6 +63,7 @@ def test_a_killed_worker_leaves_nothing_and_its_point_is_run_again(server, kind,
     assert [row["f"] for row in server.rows(id) if row["x"] == [1]] == [1]
 
 
+@pytest.mark.slow
 def test_a_killed_server_leaves_nothing(tmp_path):
     with Server(tmp_path / "server", workers=1) as server:
         server.start().submit(hanging_job("command", tmp_path / "report"))

@@ -1,5 +1,6 @@
 """The Ray task. It is sent to workers by value, so it may import nothing of nmservice."""
 
+import signal
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -25,6 +26,9 @@ def evaluate(
 
     The task's reference comes in a list, or Ray would fetch the job's files for every point.
     """
+    # Ray cancels a task by way of SIGINT, which all that a shell starts with `&` ignores.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     run = runs.start(_fetch(shipped[0]), x, number, best)
     try:
         beat = time.monotonic()
