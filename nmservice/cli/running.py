@@ -73,7 +73,7 @@ def _identity(body: dict[str, Any]) -> str:
 
 
 def _pause_unfinished(store: Store) -> None:
-    """A job that was cut short waits, with its clock stopped, until its own file is run again."""
+    """A job that was cut short waits until its own file is run again."""
     for status in "queued", "running":
         for job in store.jobs.page(1000, status=status).items:
             if job.submitted_by == SUBMITTER:
