@@ -60,7 +60,9 @@ class Figures(NamedTuple):
 
 
 def pool_of(function, workers: int, **options) -> VirtualPool:
-    return VirtualPool(lambda _, x: runs.from_value(function(np.array(x))), workers, **options)
+    return VirtualPool(
+        lambda _, run: runs.from_value(function(np.array(run.x))), workers, **options
+    )
 
 
 def spec_of(problem: problems.Problem, job: dict) -> JobSpec:

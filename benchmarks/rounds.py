@@ -47,7 +47,7 @@ def ours(method: str, lookahead: bool, seed: int, problem: Problem) -> float:
         "stop": {"target": problem.target(), "max_seconds": LIMITS[-1] + 0.5},
         "evaluation": {"lookahead": lookahead},
     }
-    pool = VirtualPool(lambda _, x: from_value(problem.function(np.array(x))), WORKERS)
+    pool = VirtualPool(lambda _, run: from_value(problem.function(np.array(run.x))), WORKERS)
     with Store() as store:
         name = store.jobs.add(JobSpec.model_validate(spec)).id
         Coordinator(store, pool).run_until_idle()

@@ -27,7 +27,7 @@ class InstantPool:
     now = staticmethod(time.monotonic)
 
     def start(self, order, task):
-        self._ended.put((order.id, runs.start(task, order.x, order.number, order.best).finish()))
+        self._ended.put((order.id, runs.start(task, order.request).finish()))
 
     def wait(self, seconds):
         ended = []

@@ -44,9 +44,9 @@ def result(store, job):
 def pool(function=None, workers=1, **options):
     """A virtual pool that calls `function(x)`, or else runs the job's own objective."""
 
-    def call(task, x):
+    def call(task, request):
         try:
-            return runs.from_value(function(np.array(x)))
+            return runs.from_value(function(np.array(request.x)))
         except Exception as error:
             return runs.from_exception(error)
 

@@ -18,6 +18,7 @@ from nmservice.client.progress import show_progress
 from nmservice.client.words import count
 from nmservice.coordinator.cluster.ray_pool import RayPool
 from nmservice.coordinator.coordinator import Coordinator
+from nmservice.coordinator.taking_up import Stored
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Evaluation, Job
 from nmservice.store.errors import Conflict
@@ -83,16 +84,14 @@ def _pause_unfinished(store: Store) -> None:
 def _take_up(store: Store, job: Job, spec: JobSpec) -> Job:
     if job.status == "queued":  # it is new
         return job
-    wanted = spec.stored()
-    adjusted = any(wanted[key] != job.spec[key] for key in ADJUSTABLE)
-    if job.status == "cancelled" or (job.status == "finished" and not adjusted):
+    # The rest is as the job was completed then, since a new release may have new defaults.
+    stored = Stored(store, job, store.jobs.spec(job.id).adjusted(spec))
+    if stored.settled:
         exits.note("this is the stored result of an earlier run; --fresh runs the job anew")
         return job
-    how = " under the new settings" if adjusted else ""
+    how = " under the new settings" if stored.changed else ""
     exits.note(f"going on{how}, with {count(job.progress.runs, 'stored run')}")
-    before, now = job.spec["evaluation"], wanted["evaluation"]
-    may_succeed_now = any(before[key] != now[key] for key in ("timeout", "retries"))
-    return store.jobs.resume(job.id, spec if adjusted else None, retry_failed=may_succeed_now)
+    return stored.go_on()
 
 
 def finish(store: Store, job: Job, workers: int | None, screen: TextIO) -> Job:

@@ -17,7 +17,7 @@ from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Status
 from nmservice.store.ledger import Changes, Fields, Saved
 from nmservice.store.states import ACTIVE
-from nmworker.task import Outcome
+from nmworker.task import Outcome, Request
 
 MOST_LOSSES = 5
 """A point that is lost with its worker this often counts as failed: it may be the cause."""
@@ -62,14 +62,14 @@ class LiveJob:
     def load(self, spec: JobSpec, search: Search, saved: Saved, rows: Iterable[Fields]) -> None:
         """Take up the stored search. Runs that are under way go on."""
         journal = Journal(search, rows)
-        if saved.checkpoint:
-            search.restore(saved.checkpoint)
+        search.restore(saved.checkpoint)
         self.search, self.journal, self.revision = search, journal, saved.revision
         self.needed: dict[Key, None] = {}
         self.changes = Changes(self.id, saved.revision)
         self.changed = self.fresh = True
         """`changed`: it has something to store. `fresh`: it has a value that it has not seen."""
-        self.seconds = self._stored_at = self._checkpoint_at = max(self.seconds, saved.seconds)
+        self.seconds = self._stored_at = max(self.seconds, saved.seconds)
+        self._checkpoint_at = -math.inf  # the first one records which code makes the journal
         self._max_seconds = spec.stop.max_seconds or math.inf
         self._improvement = saved.improvement
         self._launched = max(self._launched, journal.runs, saved.last_offer)
@@ -110,8 +110,8 @@ class LiveJob:
         else:
             best = self.search.best
             f = best and self.search.problem.f(best.value)
-            x = point(key).tolist()
-            run.order = Order(order, self.id, x, run.number, f, self.options.needs)
+            request = Request(point(key).tolist(), run.number, f)
+            run.order = Order(order, self.id, request, self.options.needs)
         self.changed |= self.external or self.status == "queued"
         return run
 
@@ -187,10 +187,10 @@ class LiveJob:
         if stop := search.stop:
             changes.move = "fail" if stop.reason == "error" else "finish"
             changes.stop = reports.ending(stop, search, self.journal)
-            return changes
-        if self.status == "paused" or self.seconds >= self._checkpoint_at + CHECKPOINT_SECONDS:
+        else:
+            changes.move = "start" if self.status == "queued" and self.runs else None
+        if not self.active or self.seconds >= self._checkpoint_at + CHECKPOINT_SECONDS:
             changes.checkpoint = search.checkpoint()
-        changes.move = "start" if self.status == "queued" and self.runs else None
         return changes
 
     def saved(self) -> None:

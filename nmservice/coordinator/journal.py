@@ -1,17 +1,16 @@
 """One job's runs: which points they settle, and which of them the method has used."""
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nmservice.methods.base import BARRIER, FAILED, Value
-from nmservice.search.problem import Key
+from nmservice.search.problem import Key, digest
 from nmservice.search.search import Search
 from nmservice.search.track import Best
 from nmservice.store.ledger import Fields
-from nmworker.task import Outcome
+from nmworker.task import Cause, Outcome
 
 CAUSE_CHARACTERS = 500
 
@@ -49,7 +48,7 @@ class Journal:
         row = {
             "number": self.runs + 1,
             "point": key,
-            "digest": hashlib.blake2b(key, digest_size=16).digest(),
+            "digest": digest(key),
             "attempt": attempt,
             "final": value != FAILED or attempt % (retries + 1) == 0,
             "used": False,
@@ -100,10 +99,11 @@ class Journal:
 def _verdict(outcome: Outcome, value: Value) -> Fields:
     """A run's status and error as the user sees them."""
     if outcome.status != "ok" or value.usable:
-        return {"status": outcome.status, "error": outcome.error}
+        cause = outcome.cause if outcome.status == "failed" else None
+        return {"status": outcome.status, "error": outcome.error, "cause": cause}
     if outcome.f is not None and np.isfinite(outcome.f):
         finite = np.isfinite(outcome.constraints).all()
         error = None if finite else "a constraint is not a finite number"
-        return {"status": "infeasible", "error": error}
-    status = "infeasible" if value == BARRIER else "failed"
-    return {"status": status, "error": f"the objective gave {outcome.f}"}
+        return {"status": "infeasible", "error": error, "cause": None}
+    status, cause = ("infeasible", None) if value == BARRIER else ("failed", Cause.NAN)
+    return {"status": status, "error": f"the objective gave {outcome.f}", "cause": cause}

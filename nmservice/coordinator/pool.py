@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol, TypeAlias
 
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 Resources: TypeAlias = dict[str, float]
 """Amounts by Ray's names: `CPU`, `GPU` and custom ones."""
@@ -14,10 +14,7 @@ class Order(NamedTuple):
     id: int
     """Unique in the pool."""
     job: str
-    x: list[float]
-    number: int
-    """Counts the job's runs as they start."""
-    best: float | None
+    request: Request
     needs: Resources
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nmservice.coordinator.pool import Ended, Lost, Order, Resources
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
-Evaluate = Callable[[Task, list[float]], Outcome]
+Evaluate = Callable[[Task, Request], Outcome]
 
 
 class VirtualPool:
@@ -78,7 +78,7 @@ class VirtualPool:
     def _finish(self, order: Order, task: Task, seconds: float) -> Outcome | Lost:
         if self._random.random() < self._losses:
             return Lost("the virtual worker died")
-        return replace(self._evaluate(task, order.x), seconds=seconds)
+        return replace(self._evaluate(task, order.request), seconds=seconds)
 
     def wake(self) -> None:
         pass

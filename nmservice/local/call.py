@@ -51,19 +51,11 @@ class Function:
         if getattr(value, "dtype", np.dtype(float)) in (np.complex64, np.complex128):
             raise ValueError(f"the objective returned {value}, which is not one real number")
         outcome = from_value(value)
-        if is_error(outcome.error):
+        if outcome.went_wrong:
             raise ValueError(outcome.error)
         if self.finite and not np.isfinite(np.nan if outcome.f is None else outcome.f):
             raise ValueError(f"FunValCheck: the objective returned {value} at {point}")
         return outcome
-
-
-def is_error(cause: str | None) -> bool:
-    """Whether a run went wrong, as against giving NaN or an infinity, which is an answer."""
-    line = (cause or "").partition("\n")[0]
-    answers = "the value is NaN", "the objective gave ", "timed out after "
-    unmet = line.startswith("constraint ") and line.endswith(" is NaN")
-    return bool(line) and not line.startswith(answers) and not unmet
 
 
 def _failure(error: Exception, seconds: float = 0.0) -> Outcome:

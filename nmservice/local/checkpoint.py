@@ -5,23 +5,22 @@ import os
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-import numpy as np
-
-from nmservice.local.call import Caller, Function, is_error
+from nmservice.coordinator.taking_up import Stored
+from nmservice.local.call import Caller, Function
 from nmservice.local.parcel import fingerprint
 from nmservice.local.spec import OBJECTIVE
 from nmservice.methods.registry import BUILT_IN
-from nmservice.search.problem import Key
+from nmservice.search.problem import Key, point
+from nmservice.search.saved import Saved
 from nmservice.spec.job import METHOD, JobSpec
 from nmservice.spec.objectives import PythonObjective
-from nmservice.spec.views import Evaluation, Job
+from nmservice.spec.views import Job
 from nmservice.store.errors import StoreError
-from nmservice.store.states import ACTIVE
 from nmservice.store.store import Store
+from nmworker.task import Outcome
 
 IN_A_FOLDER = "checkpoint.db"
 PROBLEM = {"variables": "x0 or bounds", "constraints": "constraints", "goal": "a goal"}
-ROWS_AT_ONCE = 5000
 
 _origins: dict[str, str] = {}
 """A function's fingerprint before a run, by the one after it. One that counts its calls changes."""
@@ -33,8 +32,6 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None, function: Function) -> None:
         self._path, self._function = path, function
         self._fingerprint = fingerprint(function) if path else ""
-        self._runs: dict[Key, Evaluation] = {}
-        self._read = 0
         try:
             self.store = Store(_file(Path(path).expanduser())) if path else Store()
         except (StoreError, OSError) as error:
@@ -51,63 +48,57 @@ class Checkpoint:
     def job(self) -> Job:
         return self.store.jobs.get(self._id)
 
-    def runs(self) -> dict[Key, Evaluation]:
-        """Each stored point's last run."""
-        while rows := self.store.history.evaluations(self._id, ROWS_AT_ONCE, self._read).items:
-            self._runs |= {np.array(row.x).tobytes(): row for row in rows}
-            self._read = rows[-1].number
-        return self._runs
+    def outcome(self, key: Key) -> Outcome:
+        return self.store.history.outcome(self._id, key)
+
+    def saved(self) -> list[Saved]:
+        return self.store.ledger.saved(self._id).checkpoint
 
     def take_up(self, spec: JobSpec, trust: bool, retry: bool) -> None:
         """Queue the job, to be replayed from its start.
 
         Points that ended in an error are run again if `retry` or if the function has changed.
         """
-        jobs, spec = self.store.jobs, _storable(spec, self._fingerprint)
+        jobs, wanted = self.store.jobs, _storable(spec, self._fingerprint)
         found = jobs.page(2).items
         if not found:
-            self._id = jobs.add(spec).id
+            self._id = jobs.add(wanted).id
             return
         job = found[0]
         self._id = job.id
         if len(found) > 1 or job.spec["objective"].get("function") != OBJECTIVE["function"]:
             self._refuse("is the database of a server")
-        stored = spec.stored()
+        stored = Stored(self.store, job, wanted)
         for field, words in PROBLEM.items():
-            if job.spec[field] != stored[field]:
+            if field in stored.changed:
                 self._refuse(f"belongs to another problem, with {words} unlike this one's")
         before = job.spec["objective"]["args"]["fingerprint"]
         changed = before not in (self._fingerprint, _origins.get(self._fingerprint))
         if changed and not trust:
             self._compare()
-        if job.status in ACTIVE:
-            jobs.pause(job.id)
-        errors = (retry or changed) and any(is_error(run.error) for run in self.runs().values())
-        jobs.resume(job.id, spec, retry_failed=errors)
+        stored.go_on((retry or changed) and self.store.history.has_errors(job.id), spec.versions())
 
     def _compare(self) -> None:
         """Run one stored point again, to learn whether a change to the function matters."""
-        runs = [(key, run) for key, run in self.runs().items() if run.f is not None]
+        runs = [row for row in self.store.ledger.journal(self._id) if row["f"] is not None]
         if not runs:
             return
-        key, run = runs[len(runs) // 2]  # functions often agree at the start or at the minimum
-        now = Caller(self._function).outcome(key)
-        old, new = [run.f, *run.constraints], [now.f, *now.constraints]
+        run = runs[len(runs) // 2]  # functions often agree at the start or at the minimum
+        now = Caller(self._function).outcome(key := bytes(run["point"]))
+        old, new = [run["f"], *run["constraints"]], [now.f, *now.constraints]
         if len(old) != len(new) or not all(map(_agree, old, new)):
             gives = now.error.splitlines()[0] if now.error else _shown(new)
             self._refuse(
-                f"belongs to another function: at {run.x} it holds {_shown(old)}, but this one "
-                f"gives {gives}. If that is only noise, pass trust_checkpoint=True"
+                f"belongs to another function: at {point(key).tolist()} it holds {_shown(old)}, "
+                f"but this one gives {gives}. If that is only noise, pass trust_checkpoint=True"
             )
 
     def _refuse(self, why: str) -> NoReturn:
         raise ValueError(f"checkpoint: {self._path} {why}. To start anew, give another path")
 
 
-def _agree(old: float | None, new: float | None) -> bool:
-    if old is None or new is None:  # the store shows an infinity as None
-        return old is None and new is not None and math.isinf(new)
-    return math.isclose(old, new, rel_tol=1e-12)
+def _agree(old: float, new: float | None) -> bool:
+    return new is not None and math.isclose(old, new, rel_tol=1e-12)
 
 
 def _shown(numbers: list[Any]) -> str:

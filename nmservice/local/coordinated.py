@@ -7,20 +7,18 @@ points, and the caller's search follows in its journal, as a resumed search does
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
 
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.local.call import Function
 from nmservice.local.checkpoint import Checkpoint
+from nmservice.local.manner import Manner
 from nmservice.local.pools import InlinePool, WorkerPool
 from nmservice.methods.base import Value
 from nmservice.methods.rules import FunctionRule
 from nmservice.search.problem import Key
+from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec
 from nmworker.task import Outcome
-
-if TYPE_CHECKING:
-    from nmservice.local.run import Manner
 
 IMPURE = (
     "the search took two different paths from the same values: with workers or a checkpoint, "
@@ -29,12 +27,16 @@ IMPURE = (
 
 
 class Coordinated:
-    def __init__(self, spec: JobSpec, kept: Checkpoint, pool: InlinePool | WorkerPool) -> None:
+    def __init__(
+        self, spec: JobSpec, search: Search, kept: Checkpoint, pool: InlinePool | WorkerPool
+    ) -> None:
         # The caller's search alone applies the user's functions, which need then not be pure.
         rules = [rule for rule in spec.stop.rules if not isinstance(rule, FunctionRule)]
         stop = spec.stop.model_copy(update={"rules": rules})
         twin = spec.model_copy(update={"stop": stop}).search()
-        self._known, self._kept = twin.known, kept
+        self._known = search.known = twin.known
+        self._kept = kept
+        search.restore(kept.saved())
         self._coordinator = Coordinator(kept.store, pool, lambda _: twin)
         self.exception = pool.exception
         self._step()  # which loads the journal
@@ -52,18 +54,19 @@ class Coordinated:
             self._step()
         return self._known.get(key)
 
+    def outcome(self, key: Key) -> Outcome:
+        return self._kept.outcome(key)
+
     def _step(self) -> None:
         self._coordinator.step()
         if self._coordinator.trouble:
             raise OSError(f"checkpoint: {self._coordinator.trouble}")
 
-    def outcome(self, key: Key) -> Outcome:
-        run = self._kept.runs()[key]
-        return Outcome("failed" if run.error else "ok", outputs=run.outputs, error=run.error)
-
 
 @contextmanager
-def coordinated(spec: JobSpec, function: Function, manner: "Manner") -> Iterator[Coordinated]:
+def coordinated(
+    spec: JobSpec, search: Search, function: Function, manner: Manner
+) -> Iterator[Coordinated]:
     with ExitStack() as stack:
         kept = stack.enter_context(Checkpoint(manner.checkpoint, function))
         kept.take_up(spec, manner.trust_checkpoint, retry=manner.on_error == "raise")
@@ -72,4 +75,4 @@ def coordinated(spec: JobSpec, function: Function, manner: "Manner") -> Iterator
             pool = stack.enter_context(WorkerPool(function, manner.slots))
         else:
             pool = InlinePool(function)
-        yield Coordinated(spec, kept, pool)
+        yield Coordinated(spec, search, kept, pool)

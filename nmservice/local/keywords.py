@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nmservice.local.run import EVALUATION_KEYS, Manner, Running, split
+from nmservice.local.manner import EVALUATION_KEYS, Manner, Running, split
 from nmservice.local.spec import bound_columns, constraint_fields, each, numbers, plain, variables
 from nmservice.methods.model import unknown
 from nmservice.methods.nelder_mead_options import LIMIT_PER_VARIABLE

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from nmservice.local.call import Function
 from nmservice.local.keywords import limit, tolerance
+from nmservice.local.manner import Running, split
 from nmservice.local.optimset import PER_VARIABLE, complete
 from nmservice.local.output import Outputs
 from nmservice.local.record import Record
 from nmservice.local.results import best_of, shown
-from nmservice.local.run import Run, Running, split
+from nmservice.local.run import Run
 from nmservice.local.spec import each, make_spec, numbers, variables
 from nmservice.methods.base import Matrix, Stop, Vector
 from nmservice.methods.nelder_mead_options import LIMIT_PER_VARIABLE

@@ -14,14 +14,14 @@ from nmservice.coordinator.pool import Ended, Order, Resources
 from nmservice.local.call import PARCEL, RAISED, Caller, Function
 from nmservice.local.parcel import pack
 from nmservice.search.problem import Key
-from nmworker.task import File, Outcome, Task
+from nmworker.task import Cause, File, Outcome, Task
 
 MOST_STARTS = 3
 """Of Ray, in a row and in vain."""
 
 
 def _key(order: Order) -> Key:
-    return np.array(order.x, float).tobytes()
+    return np.array(order.request.x, float).tobytes()
 
 
 class InlinePool:
@@ -88,7 +88,7 @@ class WorkerPool(RayPool):
             key = self._keys.pop(order, b"")
             if isinstance(result, Outcome) and RAISED in result.outputs:
                 self._raised[key] = text, _ = result.outputs[RAISED]
-                result = replace(result, error=text, outputs={})
+                result = replace(result, error=text, outputs={}, cause=Cause.ERROR)
             ended.append((order, result))
         return ended
 

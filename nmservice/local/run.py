@@ -5,69 +5,20 @@ value at a time. Workers and checkpoints only change the source, so they cannot 
 """
 
 import math
-import numbers
-import os
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypedDict
+from typing import Any, Protocol
 
-from nmservice.local.call import Caller, Function, is_error
+from nmservice.local.call import Caller, Function
+from nmservice.local.manner import Manner
 from nmservice.methods.base import FAILED, Stop, Value
-from nmservice.methods.model import unknown
 from nmservice.search.problem import Key, Problem, point
 from nmservice.search.track import Iteration
 from nmservice.spec.job import JobSpec
 from nmworker.task import Outcome
 
 HALTED = Stop("callback", False, "The callback stopped the search.")
-EVALUATION_KEYS = "timeout", "retries", "lookahead"
-
-
-class Running(TypedDict, total=False):
-    """The keywords that every front takes."""
-
-    workers: int
-    checkpoint: str | os.PathLike[str] | None
-    trust_checkpoint: bool
-    on_error: Literal["raise", "skip"]
-    timeout: float | None
-    retries: int
-    lookahead: bool
-
-
-@dataclass(frozen=True)
-class Manner:
-    """How the points are run, apart from what the job's `evaluation` says."""
-
-    workers: int = 1
-    checkpoint: str | os.PathLike[str] | None = None
-    trust_checkpoint: bool = False
-    on_error: str = "raise"
-
-    def __post_init__(self) -> None:
-        workers: object = self.workers
-        whole = isinstance(workers, numbers.Integral) and not isinstance(workers, bool)
-        if not whole or (self.workers < 1 and self.workers != -1):
-            raise ValueError(f"workers: expected a count, or -1 for every core, not {workers!r}")
-        if not isinstance(self.checkpoint, str | os.PathLike | None) or self.checkpoint == "":
-            raise ValueError(f"checkpoint: expected a file's path, not {self.checkpoint!r}")
-        if self.on_error not in ("raise", "skip"):
-            raise ValueError(f"on_error: expected 'raise' or 'skip', not {self.on_error!r}")
-
-    @property
-    def slots(self) -> int:
-        return os.cpu_count() or 1 if self.workers == -1 else int(self.workers)
-
-
-def split(running: Running | dict[str, Any]) -> tuple[Manner, dict[str, Any]]:
-    """The manner and the job's `evaluation` in a front's keywords."""
-    rest = dict(running)
-    for key in rest.keys() - Running.__annotations__.keys():
-        raise ValueError(unknown("keyword", key, Running.__annotations__))
-    evaluation = {key: rest.pop(key) for key in EVALUATION_KEYS if key in rest}
-    return Manner(**rest), evaluation  # type: ignore[arg-type]
 
 
 class Source(Protocol):
@@ -164,7 +115,7 @@ class Run:
             return nullcontext(Direct(function, self.search.problem))
         from nmservice.local.coordinated import coordinated  # the store is slow to import
 
-        return coordinated(self.spec, function, manner)
+        return coordinated(self.spec, self.search, function, manner)
 
     def _stop(self, source: Source) -> Stop:
         stop = HALTED if self._halted else self.search.stop
@@ -178,7 +129,7 @@ class Run:
         return stop._replace(message=f"{stop.message} Cause: {error.splitlines()[0]}")
 
     def _raise(self, source: Source, key: Key) -> None:
-        if is_error(self.failures[key]):
+        if source.outcome(key).went_wrong:
             error = source.exception(key) or RuntimeError(self.failures[key])
             error.add_note(f"The objective was called with x = {point(key).tolist()}.")
             raise error

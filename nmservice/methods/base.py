@@ -16,22 +16,32 @@ Matrix: TypeAlias = NDArray[np.float64]
 Points: TypeAlias = Sequence[Vector] | Matrix
 
 
-class Value(NamedTuple):
-    """What a point is worth. Lower is better, and any feasible point beats any infeasible one."""
-
+class _Rank(NamedTuple):
     violation: float
     f: float
+
+
+class Value(_Rank):
+    """What a point is worth. Lower is better, and any feasible point beats any infeasible one.
+
+    It unpacks and compares as the pair (violation, f). What else its run returned rides along.
+    """
+
+    margins: tuple[float, ...] = ()
+    """The constraints that the run returned, each met when at least zero."""
+    residuals: Vector | None = None
+    """Those of a fit, before any loss."""
 
     @property
     def usable(self) -> bool:
         """Whether the point is feasible and `f` is a finite number."""
         return self.violation == 0 and math.isfinite(self.f)
 
-
-class Constrained(Value):
-    """A value with the constraints that its run returned. A checkpoint does not keep those."""
-
-    margins: Sequence[float] = ()
+    def carrying(self, margins: Sequence[float] = (), residuals: Vector | None = None) -> "Value":
+        """The same pair, with these details and no others."""
+        value = Value(*self)
+        value.margins, value.residuals = tuple(margins), residuals
+        return value
 
 
 BARRIER = Value(sys.float_info.max, math.inf)
@@ -111,14 +121,17 @@ class State:
     restarts: int = field(default=0, kw_only=True)
 
     kinds: ClassVar[dict[str, type["State"]]] = {}
-    """Every state class by name. A checkpoint can name these and no other class."""
+    """Every state class by its tag. A checkpoint can name these and no other class."""
+    _tag: ClassVar[str] = "state"
 
-    def __init_subclass__(cls) -> None:
-        State.kinds[cls.kind()] = cls
+    def __init_subclass__(cls, tag: str | None = None) -> None:
+        """A class with a `tag` can be moved or renamed, and its stored states stay readable."""
+        cls._tag = tag or f"{cls.__module__}.{cls.__qualname__}"
+        State.kinds[cls._tag] = cls
 
     @classmethod
     def kind(cls) -> str:
-        return f"{cls.__module__}.{cls.__qualname__}"
+        return cls._tag
 
 
 State.kinds[State.kind()] = State
@@ -149,9 +162,7 @@ def quietly(step: Step[T]) -> Step[T]:
 class Method(Protocol[S]):
     """An algorithm. It is pure: the same state and values always lead to the same points.
 
-    A method may have an integer attribute `version`, to be raised when its state changes in
-    meaning. A job whose checkpoint has another version, or a state with other fields, starts the
-    method anew from its best point.
+    A method may also have a `version` and an `upgrade`; see `versions.Part`.
     """
 
     def start(self, space: Space) -> Step[S]: ...

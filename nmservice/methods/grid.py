@@ -106,7 +106,7 @@ class GridOptions(MethodOptions):
 
 
 @dataclass(frozen=True)
-class Sweep(State):
+class Sweep(State, tag="grid"):
     """`vertices` are the best n + 1 points so far."""
 
     done: int

@@ -23,7 +23,7 @@ class HookeJeevesOptions(SupervisedOptions):
 
 
 @dataclass(frozen=True)
-class Pattern(State):
+class Pattern(State, tag="hooke-jeeves"):
     """`vertices` are the base point, and for each axis a point that it has beaten."""
 
     steps: Vector

@@ -58,7 +58,7 @@ class Torczon(SimplexMethod):
 
 
 @dataclass(frozen=True)
-class Lazy(State):
+class Lazy(State, tag="multidirectional"):
     """`vertices` are the best points of late. The simplex itself is only partly evaluated."""
 
     simplex: Matrix

@@ -63,7 +63,7 @@ class Baudin(SimplexMethod):
 
 
 @dataclass(frozen=True)
-class Aged(State):
+class Aged(State, tag="spendley"):
     age: int = 1
     """The number of simplices in which the best vertex has been best."""
     worst_is_new: bool = False

@@ -48,7 +48,7 @@ class Probes:
         """A row for each point: f, the returned constraints, the cheap ones. All are finite."""
         values = yield from self.ask(points)
         rows = [
-            [value.f, *getattr(value, "margins", ()), *self.space.margins(x)]
+            [value.f, *value.margins, *self.space.margins(x)]
             for x, value in zip(points, values, strict=True)
         ]
         whole = len(set(map(len, rows))) == 1 and np.isfinite(rows).all()

@@ -30,12 +30,15 @@ from nmservice.methods.simplex import (
     replace_worst,
 )
 from nmservice.methods.tolerance import Scale, Tolerance
+from nmservice.methods.versions import Part, parts
 
 Then: TypeAlias = Literal["move", "check", "rescue", "restart", "stop"]
 """What the next iteration does. A rescue is the check's restart, as against the papers'."""
 
-VERSION = 1
-"""To be raised when a field of the states here changes in meaning."""
+SUPERVISOR = Part(version=1)
+"""The tolerances, the rules, and the papers' tests and restarts. The presets use only this."""
+CHECK = Part(version=1)
+"""The full check of a minimum, with the restarts that it makes."""
 PATIENCE = 30
 """A search of n variables is also checked after every n * (n + this) iterations."""
 MOST_ROUNDS = 10
@@ -59,7 +62,7 @@ class Copied(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Leg(State):
+class Leg(State, tag="stage"):
     """The first simplex since the last restart, and how the search from it is run."""
 
     scale: Scale
@@ -74,7 +77,7 @@ class Leg(State):
 
 
 @dataclass(frozen=True)
-class Supervised(State):
+class Supervised(State, tag="supervised"):
     inner: State
     leg: Leg
     age: int = 0
@@ -101,8 +104,10 @@ class Supervisor:
     ) -> None:
         self.method, self.restart, self.copied = method, restart, copied
         self.rules, self.tolerance = stop.rules, Tolerance(stop)
-        self.version = 1000 * VERSION + getattr(method, "version", 1)
         self.full = restart.test != "none" and restart.probes == "full"
+        self.versioned_parts = parts(method) | {"supervisor": SUPERVISOR}
+        if self.full:
+            self.versioned_parts["check"] = CHECK
         self.impatient = self.full and restart.test == "oneill" and self.tolerance.relative > 0
         """Whether a level or slow search is checked before its simplex is small."""
 

@@ -20,7 +20,7 @@ ROUNDING = 4 * sys.float_info.epsilon
 
 
 @dataclass(frozen=True)
-class Scale(State):
+class Scale(State, tag="scale"):
     """The first simplex of all, and the sizes that it gives to x and f."""
 
     floor: Vector

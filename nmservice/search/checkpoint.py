@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from nmservice.methods.base import Space, State, Stop, Value
 
-TUPLES: dict[str, Any] = {"Value": Value._make, "Stop": Stop._make, "tuple": tuple}
+TUPLES: dict[str, Any] = {"Stop": Stop._make, "tuple": tuple}
 SPACE_DATA = ("start", "lower", "upper", "step", "integer", "seed")
 
 
@@ -28,7 +29,8 @@ def encode(item: Any) -> Any:
         case list():
             return [encode(part) for part in item]
         case Value():
-            return {"is": "Value", "of": [encode(part) for part in item]}
+            details = [list(item.margins), item.residuals] if vars(item) else []
+            return {"is": "Value", "of": encode([*item, *details])}
         case tuple() if type(item).__name__ in TUPLES:
             return {"is": type(item).__name__, "of": [encode(part) for part in item]}
     kind, parts = _named_parts(item)
@@ -47,10 +49,14 @@ def _named_parts(item: Any) -> tuple[dict[str, str], dict[str, Any]]:
     raise TypeError(f"a method's state must be plain data, but it holds a {type(item).__name__}")
 
 
-def decode(data: Any, space: Space) -> Any:
-    """The inverse of `encode`. `space` supplies the functions that a stored space lacks."""
+def decode(data: Any, space: Space, state: Callable[[str, dict[str, Any]], State]) -> Any:
+    """The inverse of `encode`.
+
+    `space` supplies the functions that a stored space lacks. `state` makes one from its tag and
+    its fields.
+    """
     if isinstance(data, list):
-        return [decode(part, space) for part in data]
+        return [decode(part, space, state) for part in data]
     if not isinstance(data, dict):
         return data
     kind, content = data["is"], data["of"]
@@ -58,9 +64,12 @@ def decode(data: Any, space: Space) -> Any:
         return np.frombuffer(base64.b64decode(content), data["type"]).reshape(data["shape"]).copy()
     if kind == "float":
         return float(content)
+    if kind == "Value":
+        violation, f, *details = decode(content, space, state)
+        return Value(violation, f).carrying(*details) if details else Value(violation, f)
     if kind in TUPLES:
-        return TUPLES[kind](decode(content, space))
-    parts = {name: decode(part, space) for name, part in content.items()}
+        return TUPLES[kind](decode(content, space, state))
+    parts = {name: decode(part, space, state) for name, part in content.items()}
     if kind == "dict":
         return parts
-    return replace(space, **parts) if kind == "space" else State.kinds[data["type"]](**parts)
+    return replace(space, **parts) if kind == "space" else state(data["type"], parts)

@@ -1,5 +1,6 @@
 """Translates between the user's problem and the plain minimization that a method sees."""
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import BARRIER, FAILED, Constrained, Matrix, Space, Value, Vector
+from nmservice.methods.base import BARRIER, FAILED, Matrix, Space, Value, Vector
 
 Key: TypeAlias = bytes
 """A point in the user's variables, as the bytes of its doubles."""
@@ -31,6 +32,11 @@ class Axis(NamedTuple):
 
 def point(key: Key) -> Vector:
     return np.frombuffer(key)
+
+
+def digest(key: Key) -> bytes:
+    """Stands for a point where that would be too long, as in a database's index."""
+    return hashlib.blake2b(key, digest_size=16).digest()
 
 
 def violation(constraints: Sequence[float]) -> float:
@@ -120,9 +126,7 @@ class Problem:
             return BARRIER
         if not constraints:
             return Value(0.0, f)
-        value = Constrained(violation(constraints), f)
-        value.margins = tuple(constraints)
-        return value
+        return Value(violation(constraints), f).carrying(constraints)
 
     def f(self, value: Value) -> float | None:
         """The value in the user's terms, if it is feasible and finite."""

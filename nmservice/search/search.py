@@ -8,10 +8,15 @@ from typing import Any
 from nmservice.methods.base import Method, Stop, Value
 from nmservice.methods.options import StopOptions
 from nmservice.search.problem import Key, Problem
+from nmservice.search.saved import Saved
 from nmservice.search.track import Best, Limits, Track, Trail, ValueOf, Watch
 
 ITERATIONS_AT_ONCE = 500
 """A long replay hands control back this often, so that other jobs go on meanwhile."""
+SET_BACK = (
+    "The method has changed since this job began, so the search went on from its best point. "
+    "Every stored run was kept."
+)
 
 
 class Search:
@@ -47,11 +52,11 @@ class Search:
 
     def advance(self, value_of: ValueOf | None = None) -> Trail:
         """Drive each track as far as the values reach: those in `known`, or `value_of`'s."""
-        trail, running = Trail(), [track for track in self.tracks if track.stop is None]
+        trail, running = Trail(), [track for track in self.tracks if track.going]
         most = ITERATIONS_AT_ONCE // max(len(running), 1) + 1
-        self.behind = False
+        self.behind, value_of = False, value_of or self.known.get
         for track in running:
-            self.behind |= track.advance(value_of or self.known.get, trail, most, self._watch)
+            self.behind |= track.advance(value_of, self.known, trail, most, self._watch)
         return trail
 
     def needed(self) -> Iterator[Key]:
@@ -78,13 +83,11 @@ class Search:
     def stop(self) -> Stop | None:
         """Why the leading track ended, once all have."""
         stop = self.leader.stop
-        if stop is None or not all(track.stop for track in self.tracks):
+        if stop is None or any(track.going for track in self.tracks):
             return None
-        if len(self.tracks) > 1:
-            return stop._replace(
-                message=f"In the best of {len(self.tracks)} starts: {stop.message}"
-            )
-        return stop
+        among = f"In the best of {len(self.tracks)} starts: " * (len(self.tracks) > 1)
+        set_back = any(track.set_back is not None for track in self.tracks)
+        return stop._replace(message=f"{among}{stop.message}{f' {SET_BACK}' * set_back}")
 
     @property
     def progress(self) -> dict[str, int]:
@@ -96,11 +99,11 @@ class Search:
             "restarts": sum(track.state.restarts for track in tracks if track.state),
         }
 
-    def checkpoint(self) -> list[dict[str, Any]]:
+    def checkpoint(self) -> list[Saved]:
         return [track.checkpoint() for track in self.tracks]
 
-    def restore(self, checkpoint: list[dict[str, Any]]) -> None:
-        for track, saved in zip(self.tracks, checkpoint, strict=True):
+    def restore(self, checkpoint: list[Saved]) -> None:
+        for track, saved in zip(self.tracks, checkpoint, strict=bool(checkpoint)):
             track.restore(saved)
 
 

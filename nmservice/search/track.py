@@ -2,16 +2,19 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from nmservice.methods.base import FAILED, Method, Points, Space, State, Step, Stop, Value
+from nmservice.methods.versions import Outdated, revive, versions
 from nmservice.search.checkpoint import decode, encode
 from nmservice.search.problem import Key, Problem, point
+from nmservice.search.saved import UNBEGUN, Saved, versions_of
 
 CYCLE_SPAN = 16
 """A search is in a cycle when this many iterations only repeat the span before them."""
@@ -66,7 +69,10 @@ class Track:
         self.stop: Stop | None = None
         self.best: Best | None = None
         self.iterations = self.evaluations = self.failed = 0
-        self._version = getattr(method, "version", 1)
+        self.set_back: int | None = None
+        """After how many evaluations an upgrade made it go on from its best point."""
+        self._mixed = False
+        self._foreign: Saved | None = None  # a checkpoint of other code, until it has caught up
         self._ran = 0  # evaluations that needed a run
         self._dry = 0  # failures since an iteration had a value at any point but the best
         self._target = None if limits.target is None else problem.sign * limits.target
@@ -74,6 +80,10 @@ class Track:
         self._recent: set[int] = set()
         self._cycling = False
         self._begin_iteration()
+
+    @property
+    def going(self) -> bool:
+        return self.stop is None or self._foreign is not None
 
     def step(self) -> Step[State]:
         """A fresh run of the iteration that is under way."""
@@ -92,18 +102,33 @@ class Track:
 
     def needed(self, known: Mapping[Key, Value]) -> Iterator[Key]:
         """The points that the method is waiting for, as far as the budget reaches."""
-        if self.stop is None:
+        if self.stop is None and not self._foreign:
             done = len(self._values)
             end = min(len(self._batch), done + self.limits.evaluations - self.evaluations)
             for item in self._batch[done : int(end)]:
                 if isinstance(item, bytes) and item not in known:
                     yield item
 
-    def advance(self, value_of: ValueOf, trail: Trail, most: int, watch: Watch | None) -> bool:
+    def advance(
+        self, value_of: ValueOf, known: Container[Key], trail: Trail, most: int, watch: Watch | None
+    ) -> bool:
         """Go on while values are at hand. True if it stopped only to hand control back.
 
         It does so after `most` iterations, or sooner if they are large, as a grid's are.
         """
+        if self._foreign:
+            reached = self._foreign["reached"]
+
+            def recall(key: Key) -> Value | None:
+                paid = key in known and self.evaluations < reached["evaluations"]
+                return value_of(key) if paid else None
+
+            if self._drive(recall, trail, most, watch):
+                return True
+            self._rejoin(reached)
+        return self._drive(value_of, trail, most, watch)
+
+    def _drive(self, value_of: ValueOf, trail: Trail, most: int, watch: Watch | None) -> bool:
         iterations, evaluations = self.iterations + most, self.evaluations + 10 * most
         while self.stop is None:
             values = None
@@ -158,8 +183,13 @@ class Track:
                 self.end(Stop("diverged", False, "The objective is unbounded: it gave infinity."))
         elif self.best is None or value.f < self.best.value.f:
             self.best = Best(value, key)
-            if self._target is not None and value.f <= self._target:
-                self.end(Stop("target", False, f"The target of {self.limits.target:g} was met."))
+            if stop := self._on_target():
+                self.end(stop)
+
+    def _on_target(self) -> Stop | None:
+        if self._target is None or self.best is None or self.best.value.f > self._target:
+            return None
+        return Stop("target", False, f"The target of {self.limits.target:g} was met.")
 
     def _end_iteration(self, state: State, trail: Trail, watch: Watch | None) -> None:
         self.state = state
@@ -224,42 +254,81 @@ class Track:
                 stop = stop._replace(message=f"{none} {stop.message}")
         self.stop = stop
 
-    def checkpoint(self) -> dict[str, Any]:
-        """The track as it stood after its last whole iteration, as JSON data.
-
-        Every later release must read these keys. Only `state` may change, along with `version`.
-        """
-        evaluations, failed, ran, best = self.counts
-        return {
-            "version": self._version,
+    def checkpoint(self) -> Saved:
+        """The track as JSON data. `saved` describes the keys."""
+        return self._foreign or {
+            "versions": versions(self.method),
             "state": encode(self.state),
-            "iterations": self.iterations,
-            "evaluations": evaluations,
-            "failed": failed,
-            "ran": ran,
+            **self._tally(*self.counts),
             "dry": self._dry,
-            "best": best and {"f": best.value.f, "x": point(best.key).tolist()},
             "cycle": {
                 "earlier": sorted(self._earlier),
                 "recent": sorted(self._recent),
                 "found": self._cycling,
             },
+            "reached": self._tally(self.evaluations, self.failed, self._ran, self.best),
+            "stop": self.stop and self.stop._asdict(),
+            "mixed": self._mixed,
+            "set_back": self.set_back,
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        """Go on from a checkpoint, or start anew at its best point if the method has changed."""
-        self.iterations, self.evaluations = saved["iterations"], saved["evaluations"]
-        self.failed, self._ran, cycle = saved["failed"], saved["ran"], saved["cycle"]
+    def _tally(self, evaluations: int, failed: int, ran: int, best: Best | None) -> Saved:
+        counts = {"iterations": self.iterations, "evaluations": evaluations, "failed": failed}
+        at = best and {"f": best.value.f, "x": point(best.key).tolist()}
+        return counts | {"ran": ran, "best": at}
+
+    def restore(self, saved: Saved) -> None:
+        """Go on from a checkpoint. Under other code, first catch up as far as the journal goes."""
+        saved = {"reached": saved} | saved
+        stored = versions_of(saved, current := versions(self.method))
+        with suppress(Outdated):
+            self.state = decode(saved["state"], self.space, partial(revive, self.method, stored))
+        same = stored == current and (self.state or not saved["state"])
+        self._mixed, self.set_back = saved.get("mixed", False), saved.get("set_back")
+        if saved.get("stop"):
+            self._mixed |= not same
+            self._take(saved["reached"])
+            self.stop = Stop(**saved["stop"])
+            return
+        if not same:
+            self._foreign, self._mixed = saved, self.state is not None
+            saved = saved if self.state else UNBEGUN
+        cycle = saved["cycle"]
         self._earlier, self._recent = set(cycle["earlier"]), set(cycle["recent"])
         self._cycling, self._dry = cycle["found"], saved["dry"]
-        if best := saved["best"]:
-            self.best = Best(Value(0.0, best["f"]), np.array(best["x"], float).tobytes())
-        if saved["version"] == self._version:
-            with suppress(KeyError, TypeError):  # a state's class has gone, or has other fields
-                self.state = decode(saved["state"], self.space)
-        if self.state is None and self.best is not None:
+        self._take(saved)
+        if self.state is None:
+            self._start_at_best()
+        elif stop := self._on_target() or self._check(self.state):
+            self.end(stop)
+
+    def _take(self, tally: Saved) -> None:
+        self.iterations, self.evaluations = tally["iterations"], tally["evaluations"]
+        self.failed, self._ran, self.best = tally["failed"], tally["ran"], _best(tally)
+        self._begin_iteration()
+
+    def _start_at_best(self) -> None:
+        if self.best is not None:
             start = self.problem.from_user(point(self.best.key))
             self.space = replace(self.space, start=start, own_start=False)
-        self._begin_iteration()
-        if self.state is not None and (stop := self._check(self.state)):
-            self.end(stop)
+
+    def _rejoin(self, reached: Saved) -> None:
+        """The journal answers no more. Go on from here if nothing is lost, else from its best."""
+        self._foreign, best = None, _best(reached)
+        if best is None or (self.stop and self.stop.reason == "callback"):
+            return
+        as_good = self.best is not None and self.best.value <= best.value
+        if as_good and (self._mixed or self.evaluations >= reached["evaluations"]):
+            return
+        self._take(reached | {"iterations": max(self.iterations, reached["iterations"])})
+        self.state, self._mixed, self._cycling, self._dry = None, True, False, 0
+        self._earlier, self._recent = set(), set()
+        self._start_at_best()
+        self.stop = self._on_target() or self._limit()
+        if self.stop is None:
+            self.set_back = self.evaluations
+
+
+def _best(tally: Saved) -> Best | None:
+    best = tally["best"]
+    return Best(Value(0.0, best["f"]), np.array(best["x"], float).tobytes()) if best else None

@@ -20,6 +20,7 @@ from nmservice.methods.base import Space
 from nmservice.methods.model import Count, Model, Whole, refuse
 from nmservice.methods.options import MethodOptions, StopOptions
 from nmservice.methods.registry import AnyMethod, default_method
+from nmservice.methods.versions import Versions, versions
 from nmservice.search.problem import Constraint, Problem
 from nmservice.search.search import Search
 from nmservice.search.track import Watch
@@ -34,6 +35,7 @@ MOST_STARTS = 1000
 MOST_NUMBERS = 10**7
 """In the simplices of all starts, which the server holds in memory."""
 MOST_CONSTRAINT_CHARACTERS = 100_000
+LIMITS = "max_evaluations", "max_iterations", "max_seconds", "target"
 METHOD: TypeAdapter[MethodOptions] = TypeAdapter(AnyMethod)
 
 Amount = Annotated[float, Field(ge=0.001, le=1e15)]
@@ -213,6 +215,28 @@ class JobSpec(Model):
             faithful=self.method.faithful,
             watch=watch,
         )
+
+    def adjusted(self, other: "JobSpec") -> Self:
+        """This job with the `stop` and the `evaluation` of another."""
+        spec = self.model_copy(update={"stop": other.stop, "evaluation": other.evaluation})
+        spec._given_stop = other.given_stop
+        return spec
+
+    def versions(self) -> Versions:
+        return versions(self.method.build(self.stop))
+
+    def differences(self, other: "JobSpec") -> set[str]:
+        """The keys in which two jobs differ, with `stop` as its `limits` and its `tolerances`.
+
+        Both are validated, so a key that a later release added has its default on each side.
+        """
+        ours, theirs = self._compared(), other._compared()
+        return {key for key in ours if ours[key] != theirs[key]}
+
+    def _compared(self) -> dict[str, Any]:
+        fields = self.stored() | {"files": self.files}
+        stop = fields.pop("stop")
+        return fields | {"limits": [stop.pop(key) for key in LIMITS], "tolerances": stop}
 
     def task(self, job: str) -> Task:
         return Task(

@@ -7,11 +7,13 @@ from typing import Any
 
 from sqlalchemy import Row, Select, select, tuple_
 
+from nmservice.search.problem import Key, digest
 from nmservice.spec.views import Evaluation, Iteration, Page, RunStatus
 from nmservice.store.database import Database
 from nmservice.store.errors import NotFound
 from nmservice.store.jobs import state
 from nmservice.store.tables import evaluations, folders, iterations, jobs
+from nmworker.task import Cause, Outcome
 
 
 class History:
@@ -28,6 +30,22 @@ class History:
         rows = self._rows(job, query.order_by(evaluations.c.number).limit(limit + 1))
         cursor = str(rows[limit - 1].number) if len(rows) > limit else None
         return Page[Evaluation](items=[evaluation(row) for row in rows[:limit]], next=cursor)
+
+    def outcome(self, job: str, key: Key) -> Outcome:
+        """The last run of a point that has one."""
+        query = select(evaluations).filter_by(job=job, digest=digest(key))
+        (row,) = self._rows(job, query.order_by(evaluations.c.attempt.desc()).limit(1))
+        status: Any = "ok" if row.status == "infeasible" else row.status
+        cause = Cause(row.cause or Cause.ERROR)
+        return Outcome(status, row.f, tuple(row.constraints), row.outputs, row.error, cause=cause)
+
+    def has_errors(self, job: str) -> bool:
+        """Whether the job has a point whose last run went wrong; see `Outcome.went_wrong`."""
+        later = evaluations.alias()
+        same = (later.c.job == job) & (later.c.digest == evaluations.c.digest)
+        repeated = select(later).where(same, later.c.attempt > evaluations.c.attempt).exists()
+        query = select(evaluations.c.number).filter_by(job=job).where(~repeated)
+        return bool(self._rows(job, query.where(evaluations.c.cause != Cause.NAN).limit(1)))
 
     def iterations(
         self, job: str, limit: int = 100, after: tuple[int, int] = (0, 0)

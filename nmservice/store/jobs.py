@@ -6,18 +6,22 @@ from typing import Any, TypeAlias
 
 from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
+from nmservice.methods.versions import Versions
+from nmservice.search.saved import Saved, replayable, taken_further, with_progress
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Job, Page, Status
 from nmservice.store import tables
 from nmservice.store.database import Database
 from nmservice.store.errors import Conflict, NotFound
 from nmservice.store.states import ACTIVE, MOVES, Move, move
-from nmservice.store.tables import evaluations, files, jobs, specs
+from nmservice.store.tables import checkpoints, evaluations, files, jobs, specs
 from nmworker.task import File
 
 Keys: TypeAlias = dict[str, Any]
 CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
 PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
+ADJUSTABLE = {"name", "objective", "files", "limits", "tolerances", "evaluation"}
+"""A job that differs only in these is still the same search."""
 POINTS = "best", "best_guess"
 OUTPUTS = [
     select(evaluations.c.outputs)
@@ -66,15 +70,7 @@ class Jobs:
     def spec(self, job: str, stop: Keys | None = None, **changes: Keys) -> JobSpec:
         """The job's spec with its files; or as if it had been submitted with these keys."""
         with self._database.read() as connection:
-            stored = _get(connection, job).spec
-            if stop is not None:
-                given = connection.scalar(select(specs.c.given_stop).filter_by(job=job)) or ()
-                stored["stop"] = {key: stored["stop"][key] for key in given} | stop
-            rows = connection.execute(select(files).where(files.c.job == job))
-            stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
-        return JobSpec.model_validate(
-            stored | {part: stored[part] | changes[part] for part in changes}
-        )
+            return _spec(connection, job, stop, **changes)
 
     def page(
         self,
@@ -113,17 +109,29 @@ class Jobs:
         with self._database.write(job) as connection:
             return _move(connection, job, "cancel", CANCELLED)
 
-    def resume(self, job: str, spec: JobSpec | None = None, retry_failed: bool = False) -> Job:
-        """Go on. With a new spec, or with failed points to run again, replay from the start."""
+    def resume(
+        self,
+        job: str,
+        spec: JobSpec | None = None,
+        retry_failed: bool = False,
+        versions: Versions | None = None,
+    ) -> Job:
+        """Go on, with a new spec or with failed points to run again if these are given.
+
+        Either makes the search replay from its start, unless other code made its journal.
+        `versions` are those of the method that will run, if the spec does not name that.
+        """
         with self._database.write(job) as connection:
             retry_failed = retry_failed or state(connection, job)[0] == "failed"
             if spec is None and not retry_failed:
                 return _move(connection, job, "resume")
+            before, tracks = _spec(connection, job), checkpoint(connection, job)
+            tracks = _further(tracks, before, spec or before, retry_failed, versions)
             _move(connection, job, "replay")
             if spec is not None:
                 connection.execute(update(specs).filter_by(job=job), _spec_row(spec))
                 _write_files(connection, job, spec)
-            _rewind(connection, job, retry_failed)
+            _reload(connection, job, tracks, retry_failed)
             resumed = _get(connection, job)
             limit = resumed.spec["stop"]["max_seconds"]
             if retry_failed and limit and resumed.timing.seconds >= limit:
@@ -142,6 +150,29 @@ def state(connection: Connection, job: str) -> tuple[Status, int]:
     if row is None:
         raise NotFound(f"there is no job {job}")
     return row.status, row.version
+
+
+def checkpoint(connection: Connection, job: str) -> list[Saved]:
+    """The job's last checkpoint, with the progress that it has made since."""
+    query = select(jobs.c.summary, jobs.c.stop, specs.c.spec, checkpoints.c.tracks)
+    query = query.select_from(jobs.join(specs).outerjoin(checkpoints)).where(jobs.c.id == job)
+    summary, stop, spec, tracks = connection.execute(query).one()
+    return with_progress(tracks, summary | {"stop": stop}, -1 if spec["goal"] == "maximize" else 1)
+
+
+def write_checkpoint(connection: Connection, job: str, tracks: list[Saved]) -> None:
+    connection.execute(delete(checkpoints).filter_by(job=job))
+    connection.execute(insert(checkpoints), {"job": job, "tracks": tracks})
+
+
+def _spec(connection: Connection, job: str, stop: Keys | None = None, **changes: Keys) -> JobSpec:
+    stored = _get(connection, job).spec
+    if stop is not None:
+        given = connection.scalar(select(specs.c.given_stop).filter_by(job=job)) or ()
+        stored["stop"] = {key: stored["stop"][key] for key in given} | stop
+    rows = connection.execute(select(files).where(files.c.job == job))
+    stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
+    return JobSpec.model_validate(stored | {part: stored[part] | changes[part] for part in changes})
 
 
 def _write_files(connection: Connection, job: str, spec: JobSpec) -> None:
@@ -188,13 +219,25 @@ def _move(connection: Connection, job: str, name: Move, stop: dict[str, Any] | N
     return _get(connection, job)
 
 
-def _rewind(connection: Connection, job: str, retry_failed: bool) -> None:
-    """Forget all that was derived from the journal. Every stored outcome stays."""
+def _further(
+    tracks: list[Saved], before: JobSpec, spec: JobSpec, retry: bool, versions: Versions | None
+) -> list[Saved]:
+    """The checkpoint to go on from under `spec`. It is empty if the search is to be replayed."""
+    changed = before.differences(spec)
+    if changed - ADJUSTABLE or replayable(tracks, versions or spec.versions()):
+        return []
+    return [taken_further(saved, retry or "tolerances" in changed) for saved in tracks]
+
+
+def _reload(connection: Connection, job: str, tracks: list[Saved], retry_failed: bool) -> None:
+    """Have the job loaded anew. A replay derives all again from the journal, whose runs stay."""
     connection.execute(update(jobs).filter_by(id=job).values(revision=jobs.c.revision + 1))
-    for table in tables.checkpoints, tables.iterations, tables.improvements:
-        connection.execute(delete(table).filter_by(job=job))
+    write_checkpoint(connection, job, tracks)
     journal = update(evaluations).filter_by(job=job)
-    connection.execute(journal.values(used=False))
+    if not tracks:
+        for table in tables.iterations, tables.improvements:
+            connection.execute(delete(table).filter_by(job=job))
+        connection.execute(journal.values(used=False))
     if retry_failed:
         failed = evaluations.c.status.in_(("failed", "timeout"))
         connection.execute(journal.where(failed).values(final=False))

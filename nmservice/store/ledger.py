@@ -4,16 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, func, select, update
 
 from nmservice.spec.views import Status
 from nmservice.store import tables
 from nmservice.store.database import Database
 from nmservice.store.errors import NotFound
-from nmservice.store.jobs import POINTS
+from nmservice.store.jobs import POINTS, checkpoint, write_checkpoint
 from nmservice.store.lease import Lease
 from nmservice.store.states import ACTIVE, Move, move
-from nmservice.store.tables import checkpoints, evaluations, folders, improvements, jobs, offers
+from nmservice.store.tables import evaluations, folders, improvements, jobs, offers
 
 Fields: TypeAlias = dict[str, Any]
 ROWS_AT_ONCE = 5000
@@ -42,7 +42,7 @@ class Saved(NamedTuple):
 
     revision: int
     seconds: float
-    checkpoint: list[Fields] | None
+    checkpoint: list[Fields]
     improvement: Fields | None
     """The latest."""
     offers: Sequence[Row[Any]]
@@ -101,7 +101,7 @@ class Ledger:
             return Saved(
                 row.revision,
                 row.summary.get("timing", {}).get("seconds", 0.0),
-                connection.scalar(select(checkpoints.c.tracks).filter_by(job=job)),
+                checkpoint(connection, job),
                 improvement._asdict() if improvement else None,
                 connection.execute(select(offers).filter_by(job=job, collected=False)).all(),
                 connection.scalar(select(func.max(offers.c.id)).filter_by(job=job)) or 0,
@@ -154,8 +154,7 @@ class Ledger:
             beaten = delete(folders).where(folders.c.cost > changes.best_cost)
             connection.execute(beaten.filter_by(job=job))
         if changes.checkpoint is not None:
-            connection.execute(delete(checkpoints).filter_by(job=job))
-            connection.execute(insert(checkpoints), {"job": job, "tracks": changes.checkpoint})
+            write_checkpoint(connection, job, changes.checkpoint)
         if changes.move:
             connection.execute(move(job, changes.move, changes.stop))
 

@@ -53,7 +53,7 @@ jobs = Table(
     Column("id", Text, nullable=False, unique=True),
     Column("name", Text),
     _required("status", Text),
-    _required("revision", Integer),  # rises when the search must be replayed from its start
+    _required("revision", Integer),  # rises when the search must be loaded anew
     _required("version", BigInteger),  # rises with every change
     _required("summary", Json),
     Column("best", Integer),  # a number in evaluations
@@ -94,6 +94,7 @@ evaluations = _of_job(
     _required("constraints", Json),
     _required("outputs", Json),
     Column("error", Json),
+    Column("cause", Text),  # of a run with the status `failed`
     _required("started", Double),
     _required("seconds", Double),
     _required("slot", Integer),

@@ -13,11 +13,11 @@ from ray.exceptions import RayTaskError, WorkerCrashedError
 from nmservice.coordinator.cluster import driver, remote
 from nmservice.coordinator.pool import Lost, Order
 from nmworker import runs
-from nmworker.task import File, Outcome, Task
+from nmworker.task import Cause, File, Outcome, Request, Task
 
 GOOD = Outcome("ok", 1.0)
 SILENCE = object()
-ORDER = Order(7, "job", [1.0], 1, None, {"CPU": 1})
+ORDER = Order(7, "job", Request([1.0]), {"CPU": 1})
 
 
 def task_of(source):
@@ -72,7 +72,7 @@ def drive(monkeypatch):
         ([None, None, GOOD], GOOD, 0),
         ([SILENCE], Lost("no sign of life from the worker for 0 s", began=False), 1),
         ([None, SILENCE], Lost("no sign of life from the worker for 0 s"), 1),
-        ([Outcome("failed", error="killed", killed=True)], Lost("killed"), 0),
+        ([Outcome("failed", error="killed", cause=Cause.KILLED)], Lost("killed"), 0),
         ([WorkerCrashedError()], Lost(f"WorkerCrashedError: {WorkerCrashedError()}"), 1),
         ([RayTaskError("f", "", OSError("no fork"))], Lost("OSError: no fork", began=False), 1),
     ],
@@ -143,7 +143,7 @@ def test_the_task_gives_signs_of_life_until_its_outcome(fetches, monkeypatch, tm
     source = f"import os\ndef f(x):\n    while not os.path.exists({str(go)!r}): pass\n    return 3"
     monkeypatch.setattr(remote, "BEAT_SECONDS", 0.06)
     remote.warm(0)
-    signs = remote.evaluate(shipped(task_of(source)), [1.0], 1, None)
+    signs = remote.evaluate(shipped(task_of(source)), Request([1.0]))
     assert [next(signs), next(signs)] == [None, None]
     go.touch()
     assert [outcome.f for outcome in signs if outcome] == [3]
@@ -152,7 +152,7 @@ def test_the_task_gives_signs_of_life_until_its_outcome(fetches, monkeypatch, tm
 def test_the_task_can_be_cancelled_where_ctrl_c_was_ignored(fetches):
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        list(remote.evaluate(shipped(task_of("f = sum")), [1.0], 1, None))
+        list(remote.evaluate(shipped(task_of("f = sum")), Request([1.0])))
     finally:
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     assert handler is signal.default_int_handler
@@ -162,5 +162,5 @@ def test_a_worker_fetches_a_jobs_files_once_while_it_has_room(fetches, monkeypat
     monkeypatch.setattr(remote, "CACHED_TASKS", 2)
     first, second, third = map(task_of, ["f = sum", "f = min", "f = max"])
     for task in first, second, first, third, first:
-        assert list(remote.evaluate(shipped(task), [2.0], 1, None))[-1].f == 2
+        assert list(remote.evaluate(shipped(task), Request([2.0])))[-1].f == 2
     assert fetches == [first, second, third, first]

@@ -202,12 +202,12 @@ def test_a_guess_that_hangs_is_given_up():
     path = [row.x for row in virtual.run({**ENDLESS, **BOWL}, rough).evaluations]
 
     def hang_off_the_path(order, task):
-        rig.pool.seconds = 1 if order.x in path else 1e9
+        rig.pool.seconds = 1 if order.request.x in path else 1e9
         start(order, task)
 
     rig.pool.start = hang_off_the_path
     rig.until_runs(job, 70)
-    assert len([order for order in rig.started if order.x not in path]) > 2
+    assert len([order for order in rig.started if order.request.x not in path]) > 2
 
 
 def test_slow_plans_hand_the_loop_back_before_every_job_has_had_one(monkeypatch):

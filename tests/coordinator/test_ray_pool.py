@@ -8,7 +8,7 @@ import pytest
 from nmservice.coordinator.cluster import ray_pool
 from nmservice.coordinator.cluster.ray_pool import RayPool
 from nmservice.coordinator.pool import Lost, Order
-from nmworker.task import Task
+from nmworker.task import Request, Task
 from tests.servers import until
 
 NODES = [{"CPU": 2}]
@@ -31,7 +31,7 @@ while True:
 
 def order(id, x=(1.0,), job="job"):
     """The stand-in answers with the names of all messages so far, unless `x` is empty."""
-    return Order(id, job, list(x), id, None, {"CPU": 1})
+    return Order(id, job, Request(list(x), id), {"CPU": 1})
 
 
 def come_up(pool):

@@ -72,7 +72,9 @@ def test_a_large_simplex_is_left_out_of_the_history():
 def test_only_the_best_runs_folder_is_kept(goal, kept):
     rig = Rig(workers=2, spread=1)
     outcome = Outcome("ok")
-    rig.pool._evaluate = lambda _, x: replace(outcome, f=abs(x[0] - 0.55), folder=str(x).encode())
+    rig.pool._evaluate = lambda _, run: replace(
+        outcome, f=abs(run.x[0] - 0.55), folder=str(run.x).encode()
+    )
     objective = {"type": "command", "run": ["simulate", "{{x1}}"], "keep_best": True}
     job = rig.submit({**grid(5), "objective": objective, "goal": goal})
     with pytest.raises(NotFound, match="keep_best"):

@@ -58,7 +58,7 @@ def test_crashes_lose_nothing_and_repeat_nothing(name, checkpoint_seconds, monke
         rig.started.clear()
         rig.crash()
         rig.step(chance.randint(1, 12))
-        assert not any(order.x in stored for order in rig.started)
+        assert not any(order.request.x in stored for order in rig.started)
     assert rig.finish(job).answer == serial(name)
 
 

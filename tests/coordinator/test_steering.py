@@ -101,7 +101,7 @@ def test_a_job_taken_further_is_the_job_that_had_that_stop_from_the_start(spec, 
     further = rig.finish(job)
     assert further.answer == virtual.run({**spec, "stop": further.job.spec["stop"]}).answer
     assert second.items() <= further.job.spec["stop"].items()
-    assert len({tuple(order.x) for order in rig.started}) == len(rig.started)
+    assert len({tuple(order.request.x) for order in rig.started}) == len(rig.started)
 
 
 def test_a_new_stop_for_a_paused_job_keeps_the_run_that_is_under_way():

@@ -37,7 +37,9 @@ def pools(monkeypatch):
     def pool(function, workers):
         caller = Caller(function)
         made.append(
-            VirtualPool(lambda _, x: caller.outcome(np.array(x).tobytes()), workers, spread=0.3)
+            VirtualPool(
+                lambda _, run: caller.outcome(np.array(run.x).tobytes()), workers, spread=0.3
+            )
         )
         made[-1].exception = caller.raised.get
         yield made[-1]

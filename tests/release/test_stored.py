@@ -55,4 +55,4 @@ def test_a_half_done_job_goes_on_to_the_minimum(store, method):
     assert job.stop.converged == (method != "grid")
     stored = [row.x for row in before.evaluations]
     assert rig.started
-    assert not any(order.x in stored for order in rig.started)
+    assert not any(order.request.x in stored for order in rig.started)

@@ -11,6 +11,7 @@ from nmservice.methods.base import BARRIER, FAILED, State, Stop, Value
 from nmservice.methods.options import StopOptions
 from nmservice.search.checkpoint import decode, encode
 from nmservice.search.problem import Axis, Problem, point
+from nmservice.search.saved import taken_further
 from nmservice.search.search import Search
 from tests.methods.drive import Run, job, rosenbrock, solve
 
@@ -137,13 +138,15 @@ def test_so_does_a_long_grid():
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [('"version": ', '"version": 9'), ("supervisor.Leg", "gone.Leg"), ('"tight"', '"loose"')],
+    [('"method": ', '"method": 9'), ('"stage"', '"gone"'), ('"tight"', '"loose"')],
 )
 def test_a_changed_method_starts_anew_from_the_best_point(old, new):
     method = {"simplex": {"vertices": [[-1.2, 1], [-1, 1], [-1, 2]]}}
     part = solve(rosenbrock, [-1.2, 1], method=method, stop={"max_iterations": 30})
     first, second = (job([-1.2, 1], method=method).search() for _ in range(2))
-    first.restore(json.loads(json.dumps(part.search.checkpoint()).replace(old, new)))
+    saved = json.loads(json.dumps(part.search.checkpoint()).replace(old, new))
+    first.restore([taken_further(track, reopen=False) for track in saved])
+    first.advance()
     second.restore(first.checkpoint())  # as if it was killed again at once
     run = Run(second, rosenbrock).finish()
     assert run.points[0].tolist() == part.x.tolist()
@@ -164,7 +167,7 @@ def test_a_checkpoint_is_strict_json_and_exact():
     (space,) = Problem([Axis(0)]).spaces()
     data = {"is": [FAILED, Stop("a", True, ""), (0.1, -math.inf, None)], "big": 2**100}
     text = json.dumps(encode([data, np.float32(0.5), np.eye(2, dtype=bool)]), allow_nan=False)
-    again, half, array = decode(json.loads(text), space)
+    again, half, array = decode(json.loads(text), space, state=None)
     assert (again, half, type(again["is"][0])) == (data, 0.5, Value)
     assert (array.dtype, array.tolist()) == (bool, [[True, False], [False, True]])
     with pytest.raises(TypeError, match="plain data, but it holds a set"):

@@ -9,7 +9,8 @@ from pydantic import TypeAdapter
 
 from nmservice.spec.files import Files
 from nmservice.spec.objectives import Objective
-from nmworker.task import Task
+from nmworker import runs
+from nmworker.task import Request, Task
 from tests.servers import until
 
 _numbers = itertools.count()
@@ -88,3 +89,7 @@ def hanging_objective(kind, report):
     if kind == "python":
         return {"function": "model:f", "args": {"report": str(report)}}
     return {"run": [sys.executable, "model.py", "{{a}}", str(report)]}
+
+
+def evaluate(task, x, **request):
+    return runs.evaluate(task, Request([float(each) for each in x], **request))

@@ -6,9 +6,8 @@ import pytest
 
 from nmworker import folders
 from nmworker.check import check
-from nmworker.runs import evaluate
-from nmworker.task import File
-from tests.worker.tasks import alive, make_task, shell_task
+from nmworker.task import Cause, File
+from tests.worker.tasks import alive, evaluate, make_task, shell_task
 
 GAIN = {"outputs": {"gain": r"gain = (\S+)"}, "value": "gain"}
 
@@ -195,4 +194,4 @@ def test_check_shows_the_inputs_and_outputs_of_one_run():
 )
 def test_a_signal_from_outside_is_told_apart_from_the_programs_own_fault(script, killed):
     outcome = evaluate(shell_task(script), [0, 0])
-    assert (outcome.status, outcome.killed) == ("failed", killed)
+    assert (outcome.status, outcome.cause == Cause.KILLED) == ("failed", killed)

@@ -3,9 +3,10 @@ import os
 import pytest
 
 from nmworker import host
-from nmworker.runs import evaluate, warm
+from nmworker.runs import warm
+from nmworker.task import Cause
 from tests.servers import until
-from tests.worker.tasks import alive, make_task, python_task
+from tests.worker.tasks import alive, evaluate, make_task, python_task
 
 PID = "import os\ndef f(x): return os.getpid()"
 
@@ -133,7 +134,7 @@ def test_a_crash_is_one_failed_evaluation(fault, messages):
     assert all(message in outcome.error for message in messages), outcome.error
     assert len(outcome.error) < 10_000
     assert "keeper.py" not in outcome.error
-    assert outcome.killed == ("os.kill" in fault)
+    assert (outcome.cause == Cause.KILLED) == ("os.kill" in fault)
     assert evaluate(task, [0, 0]).f == 5
 
 

@@ -11,10 +11,12 @@ import pytest
 
 import nmworker
 from nmworker import processes, runs
+from nmworker.task import Request
 from tests.servers import until
 from tests.worker.tasks import (
     HANG,
     alive,
+    evaluate,
     gone,
     hanging,
     hanging_objective,
@@ -31,25 +33,25 @@ def hanging_task(kind, report, **settings):
 
 
 def test_expressions():
-    assert runs.evaluate(make_task("a / b"), [1, 4]).f == 0.25
-    assert runs.evaluate(make_task("a / b"), [1, 0]).error == "division by zero at position 3"
-    assert runs.evaluate(make_task("a * inf"), [0, 0]).error == "the value is NaN"
+    assert evaluate(make_task("a / b"), [1, 4]).f == 0.25
+    assert evaluate(make_task("a / b"), [1, 0]).error == "division by zero at position 3"
+    assert evaluate(make_task("a * inf"), [0, 0]).error == "the value is NaN"
 
 
 @kinds
 def test_a_time_out_leaves_nothing_behind(kind, tmp_path):
     task = hanging_task(kind, tmp_path / "report", timeout=1)
-    outcome = runs.evaluate(task, [1, 0])
+    outcome = evaluate(task, [1, 0])
     assert gone(*hanging(tmp_path / "report"))
     assert outcome.status == "timeout"
     assert outcome.error.startswith("timed out after 1 s\n--- stdout ---\nmeshing")
     assert outcome.seconds >= 1
-    assert runs.evaluate(task, [5, 0]).f == 9
+    assert evaluate(task, [5, 0]).f == 9
 
 
 @kinds
 def test_a_stop_leaves_nothing_behind(kind, tmp_path):
-    run = runs.start(hanging_task(kind, tmp_path / "report"), [1, 0])
+    run = runs.start(hanging_task(kind, tmp_path / "report"), Request([1, 0]))
     left = hanging(tmp_path / "report")
     assert run.wait(0.01) is None
     assert all(map(alive, left[1]))
@@ -61,9 +63,9 @@ def test_a_stop_leaves_nothing_behind(kind, tmp_path):
 
 def test_a_stop_after_the_end_does_not_touch_the_next_run():
     task = python_task("import os\ndef f(x): return os.getpid()")
-    first = runs.start(task, [0, 0])
+    first = runs.start(task, Request([0, 0]))
     outcome = first.finish()
-    second = runs.start(task, [0, 0])
+    second = runs.start(task, Request([0, 0]))
     first.stop()
     assert first.wait(0) == outcome
     assert second.finish().f == outcome.f
@@ -76,7 +78,7 @@ def test_a_killed_worker_leaves_nothing_behind(kind, tmp_path):
     (scratch := tmp_path / "tmp").mkdir()
     code = (
         "import pickle, sys; sys.path.insert(0, 'shipped'); from nmworker import runs;"
-        "runs.evaluate(pickle.load(sys.stdin.buffer), [1, 0])"
+        "runs.evaluate(pickle.load(sys.stdin.buffer), runs.Request([1, 0]))"
     )
     options = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(scratch)}, "process_group": 0}
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, **options) as worker:
@@ -93,15 +95,15 @@ def test_a_killed_worker_leaves_nothing_behind(kind, tmp_path):
 def test_a_time_out_shows_where_python_was_and_does_not_count_loading():
     source = "import time\ntime.sleep(0.6)\ndef f(x):\n time.sleep(x[0])\n return 1"
     task = python_task(source, timeout=0.5)
-    outcome = runs.evaluate(task, [0, 0])
+    outcome = evaluate(task, [0, 0])
     assert outcome.status == "ok"
     assert outcome.seconds < 0.5
-    assert 'model.py", line 4 in f' in runs.evaluate(task, [60, 0]).error
+    assert 'model.py", line 4 in f' in evaluate(task, [60, 0]).error
 
 
 def test_loading_has_a_time_out_too(monkeypatch):
     monkeypatch.setattr(runs, "LOAD_SECONDS", 0.3)
-    outcome = runs.evaluate(python_task("while True: pass", timeout=0.1), [0, 0])
+    outcome = evaluate(python_task("while True: pass", timeout=0.1), [0, 0])
     assert outcome.error.startswith("timed out after 0.3 s while loading")
 
 
@@ -114,14 +116,14 @@ def test_loading_has_a_time_out_too(monkeypatch):
     ids=["endless output", "endless pattern"],
 )
 def test_nothing_escapes_the_time_out(task):
-    outcome = runs.evaluate(task, [0, 0])
+    outcome = evaluate(task, [0, 0])
     assert outcome.status == "timeout"
     assert len(outcome.error) < 10_000
 
 
 def test_a_simulator_gets_sigterm_first(tmp_path):
     script = f"trap 'touch {tmp_path}/tidied; exit' TERM; touch {tmp_path}/up; sleep 120 & wait"
-    run = runs.start(shell_task(script), [0, 0])
+    run = runs.start(shell_task(script), Request([0, 0]))
     until((tmp_path / "up").exists)
     run.stop()
     assert (tmp_path / "tidied").exists()
@@ -135,24 +137,24 @@ def test_secrets_never_reach_the_users_code(fresh, monkeypatch):
         monkeypatch.setenv(name, "hunter2")
     monkeypatch.setenv("NMWORKER_HOME", "/home/real")
     monkeypatch.setenv("LM_LICENSE_FILE", "27000@licences")
-    seen = runs.evaluate(ENVIRONMENT, [0, 0]).outputs
+    seen = evaluate(ENVIRONMENT, [0, 0]).outputs
     assert "hunter2" not in seen.values()
     assert (seen["HOME"], seen["LM_LICENSE_FILE"]) == ("/home/real", "27000@licences")
     script = 'test "$HOME" = /home/real && env | grep hunter2 | wc -l'
-    assert runs.evaluate(shell_task(script), [0, 0]).f == 0
+    assert evaluate(shell_task(script), [0, 0]).f == 0
 
 
 def test_threads_follow_cpus_and_devices_follow_the_task(monkeypatch):
     script = "echo $OPENBLAS_NUM_THREADS$OMP_NUM_THREADS$CUDA_VISIBLE_DEVICES"
     for cpus, device, expected in [(0.5, "0", 110), (4, "0", 440), (4, "1", 441)]:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", device)
-        assert runs.evaluate(shell_task(script, None, {"cpus": cpus}), [0, 0]).f == expected
+        assert evaluate(shell_task(script, None, {"cpus": cpus}), [0, 0]).f == expected
 
 
 def test_threads_may_run_at_once():
     task = shell_task("echo {{a}}")
     with ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(lambda a: runs.evaluate(task, [a, 0]).f, range(12))) == [*range(12)]
+        assert list(pool.map(lambda a: evaluate(task, [a, 0]).f, range(12))) == [*range(12)]
 
 
 @pytest.mark.skipif(not os.path.exists("/bin/ps"), reason="needs ps, which macOS always has")

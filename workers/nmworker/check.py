@@ -7,7 +7,7 @@ from nmworker import runs
 from nmworker.command import Call, make_call
 from nmworker.outcomes import RunError, clean
 from nmworker.reading import decode
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Report:
 def check(task: Task, x: Sequence[float]) -> Report:
     """Run `x` once on this machine, exactly as a worker would, with the job's time-out."""
     point = [float(value) for value in x]
-    outcome = (run := runs.start(task, point)).finish()
+    outcome = (run := runs.start(task, Request(point))).finish()
     call = _call(task, point)
     unused = [name for i, name in enumerate(task.names) if call.command and _unused(task, point, i)]
     return Report(
@@ -45,7 +45,7 @@ def check(task: Task, x: Sequence[float]) -> Report:
 
 def _call(task: Task, x: list[float]) -> Call:
     try:
-        return make_call(task, x, 1) if task.objective["type"] == "command" else Call([], {})
+        return make_call(task, Request(x)) if task.objective["type"] == "command" else Call([], {})
     except RunError:  # the outcome tells it
         return Call([], {})
 

@@ -17,9 +17,9 @@ from nmworker import protocols
 from nmworker.expression import ExpressionError, parse, parse_constraint
 from nmworker.folders import fill, pack, remove
 from nmworker.outcomes import RunError, failed, measured
-from nmworker.processes import adopt_orphans, describe_exit, end_descendants, was_killed
+from nmworker.processes import adopt_orphans, cause_of_exit, describe_exit, end_descendants
 from nmworker.reading import BLOCK, Scanner, Tail, count_fault, decode, read_number
-from nmworker.task import File, Outcome, Task
+from nmworker.task import File, Outcome, Request, Task
 from nmworker.templates import named, render, render_file
 
 _parse = functools.lru_cache(maxsize=256)(parse)
@@ -35,8 +35,8 @@ class Call(NamedTuple):
     inputs: dict[str, bytes]
 
 
-def make_call(task: Task, x: list[float], number: int) -> Call:
-    objective, values = task.objective, named(task.names, task.integer, x)
+def make_call(task: Task, request: Request) -> Call:
+    objective, values = task.objective, named(task.names, task.integer, request.x)
     command = [render(word, values) for word in objective["run"]]
     inputs = {n: render_file(task.files[n].content, values) for n in objective["templates"]}
     protocol = objective["protocol"]
@@ -45,7 +45,7 @@ def make_call(task: Task, x: list[float], number: int) -> Call:
         command.append(protocols.NOMAD_INPUT)
     elif protocol:
         driver = os.path.basename(command[0]).replace(" ", "_")
-        text = protocols.dakota_parameters(protocol, values, driver, number)
+        text = protocols.dakota_parameters(protocol, values, driver, request.number)
         inputs[protocols.DAKOTA_PARAMETERS] = text.encode()
         command += [protocols.DAKOTA_PARAMETERS, protocols.DAKOTA_RESULTS]
     return Call(command, inputs)
@@ -62,18 +62,18 @@ class Commands:
     def forget(self, job: str) -> None:
         """Nothing is kept from one run to the next."""
 
-    def run(self, task: Task, x: list[float], number: int, best: float | None) -> Outcome:
+    def run(self, task: Task, request: Request) -> Outcome:
         place = next(self._places)
-        run = _Run(task, x, place, self._adopts)
+        run = _Run(task, request, place, self._adopts)
         try:
-            run.execute(number)
+            run.execute()
             outcome = run.results()
-            if task.objective["keep_best"] and _improves(outcome, best, task.maximize):
+            if task.objective["keep_best"] and _improves(outcome, request.best, task.maximize):
                 logs = {f"{name}.txt": tail.content for name, tail in run.logs.items()}
                 outcome = replace(outcome, folder=pack(run.folder, logs))
         except (RunError, OSError) as error:
             outputs = measured(0, (), run.outputs).outputs
-            outcome = replace(failed(str(error)), outputs=outputs, killed=was_killed(run.code))
+            outcome = replace(failed(str(error)), outputs=outputs, cause=cause_of_exit(run.code))
         finally:
             remove(place)
         return replace(outcome, seconds=run.seconds)
@@ -95,8 +95,8 @@ def _reading(what: str) -> Iterator[None]:
 
 
 class _Run:
-    def __init__(self, task: Task, x: list[float], place: Path, adopts: bool) -> None:
-        self.task, self.x, self.adopts = task, x, adopts
+    def __init__(self, task: Task, request: Request, place: Path, adopts: bool) -> None:
+        self.task, self.request, self.adopts = task, request, adopts
         self.objective, self.protocol = task.objective, task.objective["protocol"] or {}
         self.folder, self.temporary = place / "run", place / "tmp"
         self.logs = {"stdout": Tail(2**18), "stderr": Tail(2**18)}
@@ -105,8 +105,8 @@ class _Run:
         self.outputs: dict[str, Any] = {}
         self.seconds, self.code = 0.0, 0
 
-    def execute(self, number: int) -> None:
-        command, inputs = make_call(self.task, self.x, number)
+    def execute(self) -> None:
+        command, inputs = make_call(self.task, self.request)
         files = dict(self.task.files)
         for name, content in inputs.items():
             files[name] = File(content, name in files and files[name].executable)
@@ -177,7 +177,7 @@ class _Run:
     def _results(self) -> Outcome:
         response = self._response() if self.protocol else None
         self.outputs |= response.outputs if response else {}
-        known = dict(zip(self.task.names, self.x, strict=True))
+        known = dict(zip(self.task.names, self.request.x, strict=True))
         for name, output in self.objective["outputs"].items():
             with _reading(f"output {name!r}, in {output['file'] or 'stdout'}"):
                 scanner, pattern = self._scan(output["file"]), output["pattern"]

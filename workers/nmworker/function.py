@@ -22,7 +22,7 @@ import numpy as np
 from nmworker.expression import suggest
 from nmworker.folders import fill, remove
 from nmworker.outcomes import RunError, failed, from_exception, from_value
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 
 class _Job:
@@ -96,9 +96,9 @@ class Functions:
             return self._fault(error, 0.0, f"cannot load {target}: ")
         return None
 
-    def run(self, task: Task, x: list[float], number: int, best: float | None) -> Outcome:
+    def run(self, task: Task, request: Request) -> Outcome:
         # Copies, so that a function which changes its arguments cannot affect a later run.
-        point, args = np.array(x), copy.deepcopy(task.objective.get("args") or {})
+        point, args = np.array(request.x, float), copy.deepcopy(task.objective.get("args") or {})
         began = time.perf_counter()
         try:
             value = self._function(point, **args)

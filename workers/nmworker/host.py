@@ -6,15 +6,14 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from nmworker.keeper import Request
+from nmworker.keeper import Message
 from nmworker.processes import PATIENCE
 from nmworker.reading import Tail
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 MAX_JOBS = 64
 MAX_BYTES = 256 * 2**20
@@ -86,7 +85,7 @@ class Host:
         """Whether an idle host is still there. It has nothing to say unless it has ended."""
         return not self._ready(0)
 
-    def send(self, task: Task, x: Sequence[float], number: int, best: float | None) -> None:
+    def send(self, task: Task, request: Request) -> None:
         self.stdout.clear()
         self.stderr.clear()
         known = self._tasks.pop(task.job, None)
@@ -94,7 +93,7 @@ class Host:
         self._tasks[task.job] = task
         news = None if known == task else task
         with suppress(OSError):  # `receive` finds out why
-            self._channel.send(Request(task.job, news, forget, [*map(float, x)], number, best))
+            self._channel.send(Message(task.job, news, forget, request))
 
     def receive(self, seconds: float) -> float | Outcome | None:
         """The next message, if one comes in time. Raises EOFError if the host has ended."""

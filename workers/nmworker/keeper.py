@@ -23,26 +23,24 @@ from typing import NamedTuple, Protocol
 from nmworker.command import Commands
 from nmworker.folders import remove
 from nmworker.processes import adopt_orphans, end_descendants, end_with_parent
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 
-class Request(NamedTuple):
+class Message(NamedTuple):
     """The host answers with the time at which the evaluation starts, then with its outcome."""
 
     job: str
     task: Task | None
     """Sent only if the host does not have it."""
     forget: list[str]
-    x: list[float]
-    number: int
-    best: float | None
+    request: Request
 
 
 class Runner(Protocol):
     def prepare(self, task: Task) -> Outcome | None:
         """Do what does not count as the evaluation's time. Gives an outcome only on failure."""
 
-    def run(self, task: Task, x: list[float], number: int, best: float | None) -> Outcome: ...
+    def run(self, task: Task, request: Request) -> Outcome: ...
 
     def forget(self, job: str) -> None: ...
 
@@ -101,17 +99,17 @@ def _serve(kind: str, channel: Connection, scratch: Path) -> None:
     me = os.getpid()
     while True:
         try:
-            request: Request = channel.recv()
+            message: Message = channel.recv()
         except (EOFError, OSError):
             return
-        for job in request.forget:
+        for job in message.forget:
             del tasks[job]
             runner.forget(job)
-        task = tasks[request.job] = request.task or tasks[request.job]
+        task = tasks[message.job] = message.task or tasks[message.job]
         outcome = runner.prepare(task)
         if outcome is None:
             channel.send(time.monotonic())
-            outcome = runner.run(task, request.x, request.number, request.best)
+            outcome = runner.run(task, message.request)
         if os.getpid() != me:  # the user's code forked, and both copies came back
             return
         channel.send(outcome)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from nmworker.task import Outcome
+from nmworker.task import Cause, Outcome
 
 MAX_CAUSE = 500
 MAX_EVIDENCE = 3_000
@@ -64,7 +64,7 @@ def measured(
     causes = [f"constraint {i + 1} is NaN" for i, c in enumerate(margins) if math.isnan(c)]
     if math.isnan(f) or causes:
         cause = "the value is NaN" if math.isnan(f) else causes[0]
-        return Outcome("failed", outputs=kept, error=cause, seconds=seconds)
+        return Outcome("failed", outputs=kept, error=cause, seconds=seconds, cause=Cause.NAN)
     return Outcome("ok", f, margins, kept, seconds=seconds)
 
 

@@ -7,6 +7,8 @@ import sys
 import time
 from contextlib import suppress
 
+from nmworker.task import Cause
+
 GRACE = 0.5
 """Seconds from SIGTERM to SIGKILL, for launchers such as mpirun to pass the signal on."""
 PATIENCE = 5.0
@@ -49,9 +51,10 @@ def end_descendants(session: int, adopts: bool) -> None:
         time.sleep(0.002 + waited / 10)
 
 
-def was_killed(code: int | None) -> bool:
-    """Whether a return code tells of a shutdown or the like, and not of the program's own fault."""
-    return code is None or -code in (signal.SIGKILL, signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
+def cause_of_exit(code: int | None) -> Cause:
+    """Whether a return code tells of a shutdown or the like, or of the program's own fault."""
+    outside = signal.SIGKILL, signal.SIGTERM, signal.SIGHUP, signal.SIGINT
+    return Cause.KILLED if code is None or -code in outside else Cause.ERROR
 
 
 def describe_exit(code: int) -> str:

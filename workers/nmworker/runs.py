@@ -13,8 +13,8 @@ from dataclasses import replace
 from nmworker.expression import ExpressionError, parse
 from nmworker.host import Host, settings
 from nmworker.outcomes import failed, from_exception, from_value, measured, with_output
-from nmworker.processes import describe_exit, was_killed
-from nmworker.task import Outcome, Task
+from nmworker.processes import cause_of_exit, describe_exit
+from nmworker.task import Outcome, Request, Task
 
 __all__ = ["Run", "close", "evaluate", "from_exception", "from_value", "start", "warm"]
 
@@ -96,7 +96,7 @@ class Run:
         code = host.close(wait=2)
         how = "was lost" if code is None else describe_exit(code)
         outcome = failed(f"the process that ran the objective {how}", seconds=seconds)
-        self._end(host, replace(outcome, killed=was_killed(code)))
+        self._end(host, replace(outcome, cause=cause_of_exit(code)))
 
     def _end(self, host: Host, outcome: Outcome) -> None:
         self._host, self.stdout, self.stderr = None, host.stdout.text(), host.stderr.text()
@@ -105,27 +105,27 @@ class Run:
         self._outcome = outcome if good else with_output(outcome, self.stdout, self.stderr)
 
 
-def start(task: Task, x: Sequence[float], number: int = 1, best: float | None = None) -> Run:
-    """Begin to evaluate `x`. `number` is Dakota's `eval_id`; `best` is the job's best `f` so far.
+def start(task: Task, request: Request) -> Run:
+    """Begin a run.
 
     OSError means that this machine cannot start a process, which is no fault of the point.
     """
     kind = task.objective["type"]
     if kind == "expression":
-        return Run(_calculate(task, x))
+        return Run(_calculate(task, request.x))
     if kind not in ("python", "command"):
         return Run(failed(f"a worker cannot run an objective of type {kind!r}"))
     host = _take(kind, task.cpus)
     try:
-        host.send(task, x, number, best)
+        host.send(task, request)
     except BaseException:
         host.close()
         raise
     return Run(host, task.timeout)
 
 
-def evaluate(task: Task, x: Sequence[float], number: int = 1, best: float | None = None) -> Outcome:
-    return start(task, x, number, best).finish()
+def evaluate(task: Task, request: Request) -> Outcome:
+    return start(task, request).finish()
 
 
 def warm(kind: str = "python", cpus: float = 1) -> None:

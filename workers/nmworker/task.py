@@ -1,6 +1,7 @@
 """What a worker is given, and what it gives back."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
 
@@ -24,6 +25,27 @@ class Task:
     maximize: bool = False
 
 
+class Request(NamedTuple):
+    """What is particular to one run."""
+
+    x: list[float]
+    number: int = 1
+    """Counts the job's runs as they start. It is Dakota's `eval_id`."""
+    best: float | None = None
+    """The job's best `f` so far."""
+
+
+class Cause(StrEnum):
+    """Why a run failed."""
+
+    ERROR = "error"
+    """The objective raised, crashed, or gave nothing that reads as a number."""
+    NAN = "nan"
+    """It ran to its end, and its answer was not a finite number."""
+    KILLED = "killed"
+    """A signal from outside ended it, which says nothing about the point."""
+
+
 @dataclass(frozen=True)
 class Outcome:
     """The end of one run. With status `ok`, `f` is a number or an infinity, and never NaN."""
@@ -39,5 +61,10 @@ class Outcome:
     seconds: float = 0.0
     folder: bytes | None = None
     """The run's folder as a zip archive, if the job keeps its best run and this may be it."""
-    killed: bool = False
-    """Whether a signal from outside ended it, which says nothing about the point."""
+    cause: Cause = Cause.ERROR
+    """It has a meaning only with the status `failed`."""
+
+    @property
+    def went_wrong(self) -> bool:
+        """Whether it ended in an error, as against a time-out, NaN or an infinity."""
+        return self.status == "failed" and self.cause != Cause.NAN

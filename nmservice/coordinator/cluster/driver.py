@@ -30,7 +30,7 @@ from nmservice.coordinator.cluster.environment import on_this_machine
 from nmservice.coordinator.cluster.sessions import end_session
 from nmservice.coordinator.pool import Lost, Order, Resources
 from nmworker.processes import end_with_parent
-from nmworker.task import Outcome, Task
+from nmworker.task import Cause, Outcome, Task
 
 SILENCE_SECONDS = 20.0
 """A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
@@ -109,7 +109,7 @@ class Driver:
         signs, began, started, patience = None, False, time.monotonic(), SILENCE_SECONDS
         try:
             task = _task(tuple(order.needs.items()))
-            signs = task.remote([self._shipped[order.job]], order.x, order.number, order.best)
+            signs = task.remote([self._shipped[order.job]], order.request)
             while result is None:
                 async with asyncio.timeout(patience):
                     result, began = await (await anext(signs)), True
@@ -126,7 +126,7 @@ class Driver:
         finally:
             if signs is not None and not isinstance(result, Outcome):
                 ray.cancel(signs)
-        if isinstance(result, Outcome) and result.killed:
+        if isinstance(result, Outcome) and result.cause == Cause.KILLED:
             result = Lost(str(result.error))
         self._send("ended", order.id, result)
 

@@ -8,7 +8,7 @@ from typing import Any
 import ray
 
 from nmworker import runs
-from nmworker.task import Outcome, Task
+from nmworker.task import Outcome, Request, Task
 
 BEAT_SECONDS = 2.0
 SLICE_SECONDS = 0.05
@@ -19,9 +19,7 @@ CACHED_TASKS = 256
 _tasks: dict[str, tuple[Task, int]] = {}
 
 
-def evaluate(
-    shipped: list[Any], x: list[float], number: int, best: float | None
-) -> Iterator[Outcome | None]:
+def evaluate(shipped: list[Any], request: Request) -> Iterator[Outcome | None]:
     """Run one point. Yields None as a sign of life now and then, and last the outcome.
 
     The task's reference comes in a list, or Ray would fetch the job's files for every point.
@@ -29,7 +27,7 @@ def evaluate(
     # Ray cancels a task by way of SIGINT, which all that a shell starts with `&` ignores.
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    run = runs.start(_fetch(shipped[0]), x, number, best)
+    run = runs.start(_fetch(shipped[0]), request)
     try:
         beat = time.monotonic()
         while (outcome := run.wait(SLICE_SECONDS)) is None:

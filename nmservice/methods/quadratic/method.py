@@ -49,7 +49,7 @@ class QuadraticOptions(SupervisedOptions):
 
 
 @dataclass(frozen=True)
-class Descent(State):
+class Descent(State, tag="quadratic"):
     """`vertices` are the best point and the n latest others, so they show the region's size."""
 
     points: Matrix
@@ -207,7 +207,7 @@ def _shown(space: Space, points: Matrix, table: Matrix) -> tuple[Matrix, Sequenc
 def _table(space: Space, points: Matrix, values: Sequence[Value], earlier: Matrix) -> Matrix:
     """`earlier`, and a row for each new value."""
     rows = [
-        [*value, *(space.margins(x) if space.constrained else ()), *getattr(value, "margins", ())]
+        [*value, *(space.margins(x) if space.constrained else ()), *value.margins]
         for x, value in zip(points, values, strict=True)
     ]
     table = np.full((len(earlier) + len(rows), max(earlier.shape[1], *map(len, rows))), np.nan)

@@ -139,7 +139,7 @@ def _nearest(z: Matrix) -> NDArray[np.intp]:
 
 def _outputs(values: Sequence[Value]) -> Matrix:
     """A row for each value: the objective, and then the constraints that its run returned."""
-    margins = [getattr(value, "margins", ()) for value in values]
+    margins: list[Sequence[float]] = [value.margins for value in values]
     counts = set(map(len, margins))
     if len(counts) > 1 or max(counts) > MOST_MARGINS:
         margins = [[min(row, default=0.0)] for row in margins]

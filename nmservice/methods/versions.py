@@ -1,0 +1,65 @@
+"""The versions of a method's parts, and how a state that older code stored is brought forward."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from nmservice.methods.base import Method, State
+
+Fields: TypeAlias = dict[str, Any]
+Versions: TypeAlias = dict[str, int]
+Upgrade: TypeAlias = Callable[[int, str, Fields], Fields | None]
+
+RELEASED_TAGS: dict[str, tuple[str, dict[str, str]]] = {
+    "nmservice.methods.base.State": ("state", {}),
+    "nmservice.methods.grid.Sweep": ("grid", {}),
+    "nmservice.methods.hooke_jeeves.Pattern": ("hooke-jeeves", {}),
+    "nmservice.methods.multidirectional.Lazy": ("multidirectional", {}),
+    "nmservice.methods.quadratic.method.Descent": ("quadratic", {}),
+    "nmservice.methods.spendley.Aged": ("spendley", {}),
+    "nmservice.methods.supervisor.Leg": ("stage", {}),
+    "nmservice.methods.supervisor.Supervised": ("supervised", {}),
+    "nmservice.methods.tolerance.Scale": ("scale", {}),
+}
+"""Format 0001 named a state by its module. Each has its tag here, and its fields' new names."""
+
+
+class Part(NamedTuple):
+    """A piece of code that decides which points a search asks for."""
+
+    version: int = 1
+    """Raised whenever those points change."""
+    upgrade: Upgrade | None = None
+    """Is given an older version, then the tag and fields of each state in a checkpoint of it.
+
+    It returns the fields for today's code, or None if the search cannot go on from that state.
+    """
+
+
+class Outdated(Exception):
+    """Today's code cannot go on from a stored state."""
+
+
+def parts(method: Method[Any]) -> dict[str, Part]:
+    """A method that wraps another lists its parts as `versioned_parts`. Any other is one part."""
+    own = Part(getattr(method, "version", 1), getattr(method, "upgrade", None))
+    return getattr(method, "versioned_parts", {"method": own})
+
+
+def versions(method: Method[Any]) -> Versions:
+    return {name: part.version for name, part in parts(method).items()}
+
+
+def revive(method: Method[Any], stored: Versions, tag: str, fields: Fields) -> State:
+    """A state as the parts of these versions stored it, in the form that `method` needs."""
+    tag, renamed = RELEASED_TAGS.get(tag, (tag, {}))
+    fields = {renamed.get(name, name): item for name, item in fields.items()}
+    for name, (version, upgrade) in parts(method).items():
+        if (old := stored.get(name, version)) != version:
+            upgraded = upgrade(old, tag, fields) if upgrade and old < version else None
+            if upgraded is None:
+                raise Outdated(f"the {name} went from version {old} to {version}")
+            fields = upgraded
+    try:
+        return State.kinds[tag](**fields)
+    except (KeyError, TypeError) as error:
+        raise Outdated(f"the state {tag} has gone, or has other fields") from error
