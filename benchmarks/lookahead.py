@@ -17,7 +17,7 @@ from benchmarks import problems
 from benchmarks.classics import CLASSICS
 from benchmarks.plots import plot
 from nmservice.coordinator.coordinator import Coordinator
-from nmservice.coordinator.virtual import VirtualPool
+from nmservice.pools.virtual import VirtualPool
 from nmservice.spec.job import JobSpec
 from nmservice.store.store import Store
 from nmworker import runs

@@ -19,7 +19,7 @@ from benchmarks import peers
 from benchmarks.plots import plot
 from benchmarks.problems import Problem, bbob, more_wild
 from nmservice.coordinator.coordinator import Coordinator
-from nmservice.coordinator.virtual import VirtualPool
+from nmservice.pools.virtual import VirtualPool
 from nmservice.spec.job import JobSpec
 from nmservice.store.store import Store
 from nmworker.outcomes import from_value

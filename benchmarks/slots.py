@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import rosen
 
 from nmservice.coordinator.coordinator import Coordinator
-from nmservice.coordinator.pool import Order
-from nmservice.coordinator.virtual import VirtualPool
+from nmservice.pools.base import Order
+from nmservice.pools.virtual import VirtualPool
 from nmservice.spec.job import JobSpec
 from nmservice.store.store import Store
 from nmworker import runs

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
         ServiceError,
         Unreachable,
     )
-    from nmservice.local.matlab_style import fminbnd, fminsearch, gridsearch
-    from nmservice.local.optimset import optimget, optimset
-    from nmservice.local.scipy_style import minimize, plot_simplexes, scipy_method
-    from nmservice.methods import geometry
+    from nmservice.local.matlab.functions import fminbnd, fminsearch, gridsearch
+    from nmservice.local.matlab.optimset import optimget, optimset
+    from nmservice.local.scipy.minimize import minimize, plot_simplexes, scipy_method
     from nmservice.methods.base import Space, State, Stop, Value
     from nmservice.methods.options import MethodOptions
-    from nmservice.methods.rules import Rule
-    from nmservice.methods.supervised import SupervisedOptions
+    from nmservice.methods.simplex import geometry
+    from nmservice.methods.supervision.options import SupervisedOptions
+    from nmservice.methods.supervision.rules import Rule
 
 __version__ = "0.1.0"
 
@@ -35,23 +35,23 @@ _HOMES: dict[str, str] = {
     "MethodOptions": "methods.options",
     "NotAllowed": "client.errors",
     "NotFound": "client.errors",
-    "Rule": "methods.rules",
+    "Rule": "methods.supervision.rules",
     "ServiceError": "client.errors",
     "Space": "methods.base",
     "State": "methods.base",
     "Stop": "methods.base",
-    "SupervisedOptions": "methods.supervised",
+    "SupervisedOptions": "methods.supervision.options",
     "Unreachable": "client.errors",
     "Value": "methods.base",
-    "fminbnd": "local.matlab_style",
-    "fminsearch": "local.matlab_style",
-    "geometry": "methods",
-    "gridsearch": "local.matlab_style",
-    "minimize": "local.scipy_style",
-    "optimget": "local.optimset",
-    "optimset": "local.optimset",
-    "plot_simplexes": "local.scipy_style",
-    "scipy_method": "local.scipy_style",
+    "fminbnd": "local.matlab.functions",
+    "fminsearch": "local.matlab.functions",
+    "geometry": "methods.simplex",
+    "gridsearch": "local.matlab.functions",
+    "minimize": "local.scipy.minimize",
+    "optimget": "local.matlab.optimset",
+    "optimset": "local.matlab.optimset",
+    "plot_simplexes": "local.scipy.minimize",
+    "scipy_method": "local.scipy.minimize",
 }
 
 __all__: list[str] = [

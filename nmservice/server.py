@@ -15,9 +15,9 @@ import uvicorn
 from nmservice import places
 from nmservice.api.app import create_app
 from nmservice.api.changes import Changes
-from nmservice.coordinator.cluster.ray_pool import RayPool
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.dashboard import add_dashboard
+from nmservice.pools.factory import open_pool
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
 
@@ -52,7 +52,7 @@ def serve(
         port = listener.getsockname()[1]
         given = os.environ.get("NMSERVICE_TOKEN", "").strip()
         token = given or stack.enter_context(_own_token(data_dir, port))
-        coordinator = Coordinator(store, stack.enter_context(RayPool(workers, ray_address)))
+        coordinator = Coordinator(store, stack.enter_context(open_pool(workers, ray_address)))
         app = add_dashboard(create_app(store, coordinator, token, cors_origins))
         server = Server(
             uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)

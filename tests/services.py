@@ -1,7 +1,6 @@
 """The whole service in this process and without Ray, which makes it quick to start."""
 
 import queue
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -11,20 +10,19 @@ import uvicorn
 from nmservice.api.app import create_app
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.dashboard import add_dashboard
+from nmservice.pools.base import Pool
 from nmservice.server import Server
 from nmservice.store.store import Store
 from nmworker import runs
 from tests.servers import TOKEN, Api, until
 
 
-class InstantPool:
+class InstantPool(Pool):
     """Evaluates each point as it starts, on the real clock."""
 
     def __init__(self):
         self.nodes = [{"CPU": 4}]
         self._ended = queue.SimpleQueue()
-
-    now = staticmethod(time.monotonic)
 
     def start(self, order, task):
         self._ended.put((order.id, runs.start(task, order.request).finish()))
@@ -41,12 +39,6 @@ class InstantPool:
         self._ended.put(None)
 
     def stop(self, order):
-        pass
-
-    def forget(self, job):
-        pass
-
-    def demand(self, wanted):
         pass
 
 

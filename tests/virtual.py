@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmservice.coordinator.coordinator import Coordinator
-from nmservice.coordinator.virtual import VirtualPool
+from nmservice.pools.virtual import VirtualPool
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Evaluation, Iteration, Job
 from nmservice.store.store import Store

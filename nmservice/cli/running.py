@@ -16,9 +16,10 @@ from nmservice.cli import exits, jobfiles
 from nmservice.client.handle import format_of
 from nmservice.client.progress import show_progress
 from nmservice.client.words import count
-from nmservice.coordinator.cluster.ray_pool import RayPool
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.coordinator.taking_up import Stored
+from nmservice.pools.base import Pool
+from nmservice.pools.factory import open_pool
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Evaluation, Job
 from nmservice.store.errors import Conflict
@@ -100,7 +101,7 @@ def finish(store: Store, job: Job, workers: int | None, screen: TextIO) -> Job:
         return job
     with ExitStack() as stack:
         signals = stack.enter_context(_held_signals())
-        pool = stack.enter_context(RayPool(workers))
+        pool = stack.enter_context(open_pool(workers))
         loop = stack.enter_context(Coordinator(store, pool).in_background())
         show, shown = stack.enter_context(show_progress(screen)), None
         needs = store.jobs.spec(job.id).evaluation.needs
@@ -117,7 +118,7 @@ def finish(store: Store, job: Job, workers: int | None, screen: TextIO) -> Job:
     return job
 
 
-def _require_slots(pool: RayPool, needs: dict[str, float]) -> None:
+def _require_slots(pool: Pool, needs: dict[str, float]) -> None:
     """A server would wait for a node to join, but none ever joins this Ray."""
     if len(failures := pool.failures) >= MOST_RAY_FAILURES:
         exits.fail(f"Ray does not start: {failures[-1].splitlines()[-1]}", exits.UNAVAILABLE)

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import TypeAlias
 
-from nmservice.coordinator.pool import Resources
+from nmservice.pools.base import Resources
 
 GRAIN = 10_000
 """Amounts are counted in whole ten-thousandths, as Ray counts them."""

@@ -11,9 +11,9 @@ from contextlib import contextmanager, suppress
 
 from nmservice.coordinator.guesses import Guesser
 from nmservice.coordinator.job import LiveJob, Run
-from nmservice.coordinator.pool import Lost, Pool
 from nmservice.coordinator.scheduler import Scheduler
 from nmservice.methods.base import Stop
+from nmservice.pools.base import Lost, Pool
 from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Cluster

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from nmservice.coordinator import reports
 from nmservice.coordinator.capacity import shape
 from nmservice.coordinator.journal import Journal
-from nmservice.coordinator.pool import Lost, Order
 from nmservice.methods.base import Stop, Value
+from nmservice.pools.base import Lost, Order
 from nmservice.search.problem import Key, point
 from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec

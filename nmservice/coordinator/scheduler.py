@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from nmservice.coordinator.capacity import Capacity, Shape
 from nmservice.coordinator.job import LiveJob, Run
-from nmservice.coordinator.pool import Pool, Resources
+from nmservice.pools.base import Pool, Resources
 from nmservice.search.problem import Key
 
 Guard: TypeAlias = Callable[[LiveJob], AbstractContextManager[None]]

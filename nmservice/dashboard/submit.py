@@ -14,9 +14,9 @@ from nmservice.api.errors import MOST_FAULTS
 from nmservice.api.jobs import submit_job
 from nmservice.api.service import Serving
 from nmservice.dashboard.render import PageRoute, page
-from nmservice.methods.model import Model, refuse
 from nmservice.spec import jobfile
 from nmservice.spec.job import JobSpec
+from nmservice.validation import Model, refuse
 
 EXAMPLES = {
     title: (files("nmservice.dashboard") / "examples" / f"{name}.yaml").read_text("utf-8")

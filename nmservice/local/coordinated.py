@@ -12,9 +12,9 @@ from nmservice.coordinator.coordinator import Coordinator
 from nmservice.local.call import Function
 from nmservice.local.checkpoint import Checkpoint
 from nmservice.local.manner import Manner
-from nmservice.local.pools import InlinePool, WorkerPool
+from nmservice.local.pools import CallerPool, WorkerPool
 from nmservice.methods.base import Value
-from nmservice.methods.rules import FunctionRule
+from nmservice.methods.supervision.rules import FunctionRule
 from nmservice.search.problem import Key
 from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec
@@ -28,7 +28,7 @@ IMPURE = (
 
 class Coordinated:
     def __init__(
-        self, spec: JobSpec, search: Search, kept: Checkpoint, pool: InlinePool | WorkerPool
+        self, spec: JobSpec, search: Search, kept: Checkpoint, pool: CallerPool | WorkerPool
     ) -> None:
         # The caller's search alone applies the user's functions, which need then not be pure.
         rules = [rule for rule in spec.stop.rules if not isinstance(rule, FunctionRule)]
@@ -70,9 +70,9 @@ def coordinated(
     with ExitStack() as stack:
         kept = stack.enter_context(Checkpoint(manner.checkpoint, function))
         kept.take_up(spec, manner.trust_checkpoint, retry=manner.on_error == "raise")
-        pool: InlinePool | WorkerPool
+        pool: CallerPool | WorkerPool
         if manner.slots > 1 or spec.evaluation.timeout:  # only another process can be timed out
             pool = stack.enter_context(WorkerPool(function, manner.slots))
         else:
-            pool = InlinePool(function)
+            pool = CallerPool(function)
         yield Coordinated(spec, search, kept, pool)

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
-from nmservice.methods.model import unknown
+from nmservice.validation import unknown
 
 EVALUATION_KEYS = "timeout", "retries", "lookahead"
 

@@ -2,17 +2,16 @@
 
 import base64
 import pickle
-import time
-from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from nmservice.coordinator.cluster.ray_pool import RayPool
-from nmservice.coordinator.pool import Ended, Order, Resources
 from nmservice.local.call import PARCEL, RAISED, Caller, Function
 from nmservice.local.parcel import pack
+from nmservice.pools.base import Ended, Order
+from nmservice.pools.inline import InlinePool
+from nmservice.pools.ray.pool import RayPool
 from nmservice.search.problem import Key
 from nmworker.task import Cause, File, Outcome, Task
 
@@ -24,40 +23,13 @@ def _key(order: Order) -> Key:
     return np.array(order.request.x, float).tobytes()
 
 
-class InlinePool:
-    """One slot, which is the calling thread. A point is run when its outcome is waited for."""
+class CallerPool(InlinePool):
+    """Calls the function in this thread, and keeps what it raises."""
 
     def __init__(self, function: Function) -> None:
-        self.nodes: list[Resources] = [{"CPU": 1}]
-        self._caller = Caller(function)
-        self._orders: deque[Order] = deque()
-
-    def now(self) -> float:
-        return time.monotonic()
-
-    def start(self, order: Order, task: Task) -> None:
-        self._orders.append(order)
-
-    def stop(self, order: int) -> None:
-        self._orders = deque(other for other in self._orders if other.id != order)
-
-    def wait(self, seconds: float) -> Ended:
-        if not self._orders:
-            return []
-        order = self._orders.popleft()
-        return [(order.id, self._caller.outcome(_key(order)))]
-
-    def exception(self, key: Key) -> Exception | None:
-        return self._caller.raised.get(key)
-
-    def forget(self, job: str) -> None:
-        """Nothing is held for a job."""
-
-    def demand(self, wanted: list[Resources]) -> None:
-        """There is no autoscaler."""
-
-    def wake(self) -> None:
-        """It never sleeps."""
+        caller = Caller(function)
+        super().__init__(lambda request: caller.outcome(np.array(request.x, float).tobytes()))
+        self.exception = caller.raised.get
 
 
 class WorkerPool(RayPool):

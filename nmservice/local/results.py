@@ -6,7 +6,8 @@ import numpy as np
 
 from nmservice.local.record import Record
 from nmservice.local.run import Run
-from nmservice.methods.base import FAILED, Stop, Value, Vector
+from nmservice.methods.base import FAILED, Stop, Value
+from nmservice.numerics.arrays import Vector
 from nmservice.search.problem import Problem, point
 from nmservice.search.track import Track
 

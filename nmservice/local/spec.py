@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field, ValidationError
 
-from nmservice.methods.base import Vector
 from nmservice.methods.registry import default_method
+from nmservice.numerics.arrays import Vector
 from nmservice.search.problem import Constraint, Problem
 from nmservice.spec.job import JobSpec
 

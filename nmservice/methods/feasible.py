@@ -2,57 +2,11 @@
 
 import numpy as np
 
-from nmservice.methods.base import Matrix, Space, Vector
+from nmservice.methods.base import Space
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.distance import least_distance
 
 NEWTON_STEPS = 30
-
-
-def least_distance(normals: Matrix, needs: Vector) -> tuple[Vector, Vector] | None:
-    """The shortest u with `normals @ u >= needs` and its multipliers, or None if there is none.
-
-    Lawson and Hanson (1974, chapter 23) turn this into non-negative least squares.
-    """
-    lengths = np.linalg.norm(normals, axis=1)
-    lengths[lengths == 0] = 1
-    needs = needs / lengths
-    if not (np.isfinite(needs).all() and np.isfinite(lengths).all()):
-        return None
-    unit = needs.max(initial=0)
-    if unit == 0:
-        return np.zeros(normals.shape[1]), np.zeros(len(needs))
-    columns = np.vstack([normals.T / lengths, np.maximum(needs / unit, -1e8)])
-    target = np.zeros(len(columns))
-    target[-1] = 1
-    weights = nonnegative_fit(columns, target)
-    residual = target - columns @ weights
-    if not residual[-1] > 1e-13:
-        return None
-    factor = unit / residual[-1]
-    return -residual[:-1] * factor, weights * factor / lengths
-
-
-def nonnegative_fit(columns: Matrix, target: Vector) -> Vector:
-    """The weights, none negative, whose combination of the columns comes nearest the target."""
-    weights = np.zeros(columns.shape[1])
-    for _ in range(3 * len(weights)):
-        used = weights > 0
-        pull = np.where(used, 0, columns.T @ (target - columns @ weights))
-        if pull.max() <= 1e-14:
-            break
-        used[pull.argmax()] = True
-        while True:
-            trial = np.zeros(len(weights))
-            trial[used] = np.linalg.lstsq(columns[:, used], target)[0]
-            negative = np.flatnonzero(trial < 0)
-            if not len(negative):
-                break
-            shares = weights[negative] / (weights[negative] - trial[negative])
-            weights = np.maximum(weights + shares.min() * (trial - weights), 0)
-            used[negative[shares.argmin()]] = False
-        if np.array_equal(trial, weights):
-            break
-        weights = trial
-    return weights
 
 
 def project(space: Space, x: Vector, scale: Vector, room: float = 0.0) -> Vector | None:

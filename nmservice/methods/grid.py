@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
-from nmservice.methods.base import Method, Space, State, Step, Stop, Vector, quietly
-from nmservice.methods.model import Count, refuse
+from nmservice.methods.base import Method, Space, State, Step, Stop, quietly
 from nmservice.methods.options import MethodOptions, StopOptions
-from nmservice.methods.simplex import ranked
+from nmservice.methods.simplex.vertices import ranked
+from nmservice.numerics.arrays import Vector
+from nmservice.validation import Count, refuse
 
 MOST_POINTS = 10_000_000
 USUAL_POINTS = 1000

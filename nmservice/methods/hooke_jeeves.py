@@ -6,9 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from nmservice.methods.base import Method, Space, State, Step, Value, Vector
-from nmservice.methods.simplex import SimplexMethod, SimplexOptions, ranked
-from nmservice.methods.supervised import SupervisedOptions
+from nmservice.methods.base import Method, Space, State, Step, Value
+from nmservice.methods.simplex.first import SimplexMethod, SimplexOptions
+from nmservice.methods.simplex.vertices import ranked
+from nmservice.methods.supervision.options import SupervisedOptions
+from nmservice.numerics.arrays import Vector
 
 
 class HookeJeevesOptions(SupervisedOptions):

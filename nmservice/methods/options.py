@@ -5,8 +5,8 @@ from typing import Any, Self
 from pydantic import Field
 
 from nmservice.methods.base import Method, Space
-from nmservice.methods.model import Count, Model
-from nmservice.methods.rules import AnyRule
+from nmservice.methods.supervision.rules import AnyRule
+from nmservice.validation import Count, Model
 
 EVALUATIONS_PER_VARIABLE = 1000
 

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from nmservice.methods.base import Method, Space
 from nmservice.methods.options import StopOptions
-from nmservice.methods.restart import RestartOptions
-from nmservice.methods.supervised import SupervisedOptions
+from nmservice.methods.supervision.options import SupervisedOptions
+from nmservice.methods.supervision.restart import RestartOptions
 
 
 class OwnMethod(SupervisedOptions):

@@ -5,16 +5,16 @@ from typing import Annotated
 import numpy as np
 
 from nmservice.methods.base import Space
-from nmservice.methods.box import BoxOptions
-from nmservice.methods.choice import Choice
 from nmservice.methods.grid import GridOptions
 from nmservice.methods.hooke_jeeves import HookeJeevesOptions
-from nmservice.methods.multidirectional import MultidirectionalOptions
-from nmservice.methods.nelder_mead_options import NelderMeadOptions
 from nmservice.methods.options import MethodOptions
 from nmservice.methods.own import as_options
 from nmservice.methods.quadratic.method import QuadraticOptions
-from nmservice.methods.spendley import SpendleyOptions
+from nmservice.methods.simplex.box import BoxOptions
+from nmservice.methods.simplex.multidirectional import MultidirectionalOptions
+from nmservice.methods.simplex.presets import NelderMeadOptions
+from nmservice.methods.simplex.spendley import SpendleyOptions
+from nmservice.validation import Choice
 
 BUILT_IN: list[type[MethodOptions]] = [
     NelderMeadOptions,

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import BARRIER, FAILED, Matrix, Space, Value, Vector
+from nmservice.methods.base import BARRIER, FAILED, Space, Value
+from nmservice.numerics.arrays import Matrix, Vector
 
 Key: TypeAlias = bytes
 """A point in the user's variables, as the bytes of its doubles."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
-from nmservice.methods.model import refuse, unknown
+from nmservice.validation import refuse, unknown
 from nmworker.folders import path_fault
 from nmworker.outcomes import clean
 from nmworker.task import File

@@ -17,7 +17,6 @@ from pydantic import (
 )
 
 from nmservice.methods.base import Space
-from nmservice.methods.model import Count, Model, Whole, refuse
 from nmservice.methods.options import MethodOptions, StopOptions
 from nmservice.methods.registry import AnyMethod, default_method
 from nmservice.methods.versions import Versions, versions
@@ -27,6 +26,7 @@ from nmservice.search.track import Watch
 from nmservice.spec.files import Files
 from nmservice.spec.objectives import Objective
 from nmservice.spec.variables import Lower, Upper, Variable
+from nmservice.validation import Count, Model, Whole, refuse
 from nmworker.expression import ExpressionError, parse_constraint
 from nmworker.task import Task
 

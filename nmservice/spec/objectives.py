@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from nmservice.methods.model import Model, refuse, unknown
+from nmservice.validation import Model, refuse, unknown
 from nmworker import expression, protocols, templates
 from nmworker.folders import path_fault
 from nmworker.outcomes import RunError, clean

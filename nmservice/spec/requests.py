@@ -4,10 +4,10 @@ from typing import Any, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from nmservice.methods.model import Count, Model, refuse
 from nmservice.methods.options import StopOptions
 from nmservice.spec.files import Files
 from nmservice.spec.job import EvaluationOptions
+from nmservice.validation import Count, Model, refuse
 from nmworker.outcomes import measured
 
 

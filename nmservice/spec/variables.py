@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from nmservice.methods.model import Model, refuse
 from nmservice.search.problem import Axis
+from nmservice.validation import Model, refuse
 from nmworker.expression import RESERVED
 
 ROUNDING = 1e-12

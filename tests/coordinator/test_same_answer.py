@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 from nmservice.coordinator import job as live_job
-from nmservice.methods import supervisor
+from nmservice.methods.supervision import supervisor
 from tests import virtual
 from tests.coordinator.rig import Rig
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import httpx
 import pytest
 
-from nmservice.coordinator.cluster.environment import LOOPBACK, ray_environment
-from nmservice.coordinator.cluster.sessions import end_session
+from nmservice.pools.ray.environment import LOOPBACK, ray_environment
+from nmservice.pools.ray.sessions import end_session
 from tests.deploy.files import DEPLOY, ROOT, documents, ray_groups, unit
 from tests.manual import blocks
 from tests.postgres import Postgres

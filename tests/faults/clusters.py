@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 from packaging.requirements import Requirement
 
-from nmservice.coordinator.cluster.environment import ray_environment
-from nmservice.coordinator.cluster.sessions import end_session
+from nmservice.pools.ray.environment import ray_environment
+from nmservice.pools.ray.sessions import end_session
 from tests.servers import Server, free_port, until
 
 TAKE_OVER_SECONDS = 15

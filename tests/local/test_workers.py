@@ -18,10 +18,10 @@ import psutil
 import pytest
 
 from nmservice import State, fminbnd, minimize
-from nmservice.coordinator.cluster.environment import ray_environment
-from nmservice.coordinator.virtual import VirtualPool
 from nmservice.local import coordinated
 from nmservice.local.call import Caller
+from nmservice.pools.ray.environment import ray_environment
+from nmservice.pools.virtual import VirtualPool
 from tests.local.helpers import START, Logged, assert_same, bowl, rosenbrock
 from tests.servers import alive, until
 

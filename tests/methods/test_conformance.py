@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nmservice.methods import geometry
 from nmservice.methods.base import Value
-from nmservice.methods.simplex import build, oriented, ranked
+from nmservice.methods.simplex import geometry
+from nmservice.methods.simplex.first import build, oriented
+from nmservice.methods.simplex.vertices import ranked
 from tests.methods.drive import job, solve
 
 CASES = {

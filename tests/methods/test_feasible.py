@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nmservice.methods.feasible import least_distance, project
+from nmservice.methods.feasible import project
+from nmservice.numerics.distance import least_distance
 from tests.methods.drive import job
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pydantic import ValidationError
 
-from nmservice.methods.simplex import centroid
+from nmservice.methods.simplex.vertices import centroid
 from nmservice.spec.job import JobSpec
 from tests.methods.drive import MCKINNON_SIMPLEX, job, mckinnon, rosenbrock, solve
 

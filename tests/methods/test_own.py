@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from nmservice import geometry, minimize
 from nmservice.methods.options import StopOptions
 from nmservice.methods.registry import METHODS
-from nmservice.methods.restart import RestartOptions
-from nmservice.methods.rules import RULES
-from nmservice.methods.simplex import SimplexOptions
+from nmservice.methods.simplex.first import SimplexOptions
+from nmservice.methods.supervision.restart import RestartOptions
+from nmservice.methods.supervision.rules import RULES
 from tests import virtual
 from tests.methods.drive import Run, job, solve
 

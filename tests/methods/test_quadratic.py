@@ -10,9 +10,9 @@ from pydantic import ValidationError
 from scipy.optimize import approx_fprime, minimize, rosen
 from threadpoolctl import threadpool_limits
 
-from nmservice.methods.quadratic.fit import Polynomials, Roughness
 from nmservice.methods.quadratic.method import MOST_FITTED
-from nmservice.methods.quadratic.steps import Walls, within_ball, within_walls
+from nmservice.methods.quadratic.model import Polynomials, Roughness
+from nmservice.numerics.trust_region import Walls, within_ball, within_walls
 from tests import virtual
 from tests.methods import drive
 from tests.methods import test_hard_inputs as hard

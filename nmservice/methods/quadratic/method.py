@@ -10,13 +10,15 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import ThreadpoolController
 
-from nmservice.methods.base import BARRIER, Matrix, Method, Space, State, Step, Stop, Value, Vector
-from nmservice.methods.model import Count, refuse
-from nmservice.methods.quadratic.fit import Polynomials, Roughness
+from nmservice.methods.base import BARRIER, Method, Space, State, Step, Stop, Value
+from nmservice.methods.quadratic.model import Polynomials, Roughness
 from nmservice.methods.quadratic.region import Landscape, Region
-from nmservice.methods.quadratic.steps import Walls
-from nmservice.methods.simplex import SimplexOptions, build, default_steps, nearest, ranked, widen
-from nmservice.methods.supervised import SupervisedOptions
+from nmservice.methods.simplex.first import SimplexOptions, build, default_steps, nearest, widen
+from nmservice.methods.simplex.vertices import ranked
+from nmservice.methods.supervision.options import SupervisedOptions
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.trust_region import Walls
+from nmservice.validation import Count, refuse
 
 MOST_VARIABLES = 100
 MOST_FITTED = 400

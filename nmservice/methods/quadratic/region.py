@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from nmservice.methods.base import Matrix, Space, Vector
+from nmservice.methods.base import Space
 from nmservice.methods.feasible import project
-from nmservice.methods.quadratic.fit import Polynomials
-from nmservice.methods.quadratic.steps import Walls, press, within_walls
+from nmservice.methods.quadratic.model import Polynomials
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.trust_region import Walls, press, within_walls
 
 SHORTEST, LONGEST = 0.6, 5.0
 """Of a round's steps, in radii of the region."""

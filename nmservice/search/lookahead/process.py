@@ -1,11 +1,11 @@
 """A Gaussian process for a function near the origin, and joint draws from it."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmservice.methods.base import Matrix, Vector
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.likelihood import log_loss
 
 JITTER = 1e-13
 """Added to each variance, as a share of it, so that rounding cannot make one negative."""
@@ -42,18 +42,9 @@ class Kernel(NamedTuple):
         return covariance
 
 
-def surprise(kernel: Kernel, z: Matrix, y: Vector) -> float:
+def deviance(kernel: Kernel, z: Matrix, y: Vector) -> float:
     """Minus twice the log likelihood of the later half of the values, given the earlier."""
-    # With y as a last row, the factorization also solves for the errors of prediction.
-    size, half = len(y), len(y) // 2
-    bordered = np.full((size + 1, size + 1), 1e300)
-    bordered[:size, :size], bordered[size, :size] = kernel.covariance(z), y
-    try:
-        factor = np.linalg.cholesky(bordered)
-    except np.linalg.LinAlgError:
-        return math.inf
-    errors, deviations = factor[size, half:size], factor.diagonal()[half:size]
-    return float(len(errors) * np.log(errors @ errors + 1e-300) + 2 * np.log(deviations).sum())
+    return 2 * log_loss(kernel.covariance(z), y, given=len(y) // 2)
 
 
 class Draws:

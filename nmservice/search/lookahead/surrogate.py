@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nmservice.methods.base import FAILED, Matrix, Value
-from nmservice.search.lookahead.process import Draws, Kernel, surprise
+from nmservice.methods.base import FAILED, Value
+from nmservice.numerics.arrays import Matrix
+from nmservice.search.lookahead.process import Draws, Kernel, deviance
 from nmservice.search.problem import Key, Problem, point
 from nmservice.search.track import Track
 
@@ -38,7 +39,7 @@ class Settings(NamedTuple):
         return Kernel(10**self.slope, 10**self.growth, 10**self.rough, 10**self.noise)
 
     @property
-    def surprise(self) -> float:
+    def deviance(self) -> float:
         """Minus twice the log of a prior, without which a few values would lead them astray."""
         return float(np.square(np.subtract(self, Settings()) / DEVIATIONS).sum())
 
@@ -88,9 +89,9 @@ class Surrogate:
         radius = math.hypot(*lengths * stretch) / math.sqrt(len(self._cloud))
         return turn.T * stretch / radius / units[:, None]  # type: ignore[no-any-return]
 
-    def _surprise(self, settings: Settings) -> float:
+    def _deviance(self, settings: Settings) -> float:
         z = self._z @ self._axes(settings)
-        return settings.surprise + surprise(settings.kernel, z, self._y[:, 0])
+        return settings.deviance + deviance(settings.kernel, z, self._y[:, 0])
 
     def improve(
         self, settings: Settings, tries: Iterable[object], rng: np.random.Generator
@@ -98,11 +99,11 @@ class Surrogate:
         """A step of a random climb for each of `tries`. The next plan takes the climb further."""
         lowest, step = None, None
         for _ in tries:
-            lowest = self._surprise(settings) if lowest is None else lowest
+            lowest = self._deviance(settings) if lowest is None else lowest
             if step is None:
                 step = STRIDES[rng.integers(len(STRIDES))] * rng.normal()
             other = Settings(*np.clip(settings + step, LOWEST, HIGHEST).tolist())
-            if (score := self._surprise(other)) < lowest - 0.1:
+            if (score := self._deviance(other)) < lowest - 0.1:
                 settings, lowest = other, score
             else:
                 step = None

@@ -1,0 +1,167 @@
+"""`fminsearch`, `fminbnd` and `gridsearch`, as MATLAB, Scilab and R's neldermead have them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nmservice.local.call import Function
+from nmservice.local.manner import Running, split
+from nmservice.local.matlab.optimset import PER_VARIABLE, complete
+from nmservice.local.matlab.output import Outputs
+from nmservice.local.record import Record
+from nmservice.local.results import best_of, shown
+from nmservice.local.run import Run
+from nmservice.local.scipy.keywords import limit, tolerance
+from nmservice.local.spec import each, make_spec, numbers, variables
+from nmservice.methods.base import Stop
+from nmservice.methods.simplex.presets import LIMIT_PER_VARIABLE
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.search.problem import point
+
+EXIT_FLAGS = {"max_evaluations": 0, "max_iterations": -1, "callback": -1}
+OTHER_EXIT = -2
+NAMES = {
+    "max_evaluations": "MaxFunEvals",
+    "max_iterations": "MaxIter",
+    "x_tolerance": "TolX",
+    "f_tolerance": "TolFun",
+    "rules[0].spread": "TolFun",
+    "rules[0].times": "nbMatch",
+    "inset": "boundsAlpha",
+    "scaling": "boxScaling",
+    "floor": "alphaMin",
+    "bounds": "xmin and xmax",
+    "points": "npts",
+}
+
+
+class Solution(NamedTuple):
+    x: Vector
+    fval: float
+    exitflag: int
+    """1: converged. 0: MaxFunEvals. -1: MaxIter, or an output function. -2: anything else."""
+    output: Record
+
+
+def fminsearch(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    options: Mapping[str, Any] | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    **running: Unpack[Running],
+) -> Solution:
+    """Nelder-Mead with MATLAB's first simplex, limits and stop test. See `optimset`."""
+    given = complete(options, "fminsearch")
+    stop = {"x_tolerance": tolerance(given.TolX), "f_tolerance": tolerance(given.TolFun)}
+    fields = {"method": {"preset": "fminsearch"}, "stop": stop}
+    return _solve("Nelder-Mead simplex direct search", fun, x0, args, given, fields, {}, running)
+
+
+def fminbnd(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    xmin: ArrayLike,
+    xmax: ArrayLike,
+    options: Mapping[str, Any] | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    **running: Unpack[Running],
+) -> Solution:
+    """Box's method within bounds, as in R's neldermead, with a check of the minimum."""
+    given, count = complete(options, "fminbnd"), numbers("x0", x0).size
+    method = {"inset": given.boundsAlpha, "scaling": given.boxScaling, "floor": given.alphaMin}
+    rule = {"name": "box", "spread": given.TolFun, "times": given.nbMatch}
+    fields = {"method": {"name": "box", **method}, "stop": {"rules": [rule]}}
+    bounds = {"lower": each("xmin", xmin, count), "upper": each("xmax", xmax, count)}
+    return _solve("Box's complex direct search", fun, x0, args, given, fields, bounds, running)
+
+
+def _solve(
+    algorithm: str,
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple[Any, ...],
+    options: Record,
+    fields: dict[str, Any],
+    bounds: dict[str, list[Any]],
+    running: Running,
+) -> Solution:
+    start, (manner, evaluation) = numbers("x0", x0), split(running)
+    for key in "max_evaluations", "max_iterations":
+        given = options[NAMES[key]]
+        usual = isinstance(given, str) and given.lower() == PER_VARIABLE
+        fields["stop"][key] = LIMIT_PER_VARIABLE * start.size if usual else limit(given)
+    parts = {"variables": variables(start.ravel(), **bounds), "evaluation": evaluation}
+    spec = make_spec(fields | parts, NAMES)
+    outputs = Outputs(options, spec.problem(), start.shape)
+    run = Run(spec, outputs.watch if outputs.wanted else None)
+    finite = options.FunValCheck in ("on", True)
+    stop = run.finish(Function(fun, args, start.shape, finite=finite), manner)
+    track = run.search.leader
+    x, f = best_of(track)
+    outputs.call("done", x, f, track.iterations, track.evaluations)
+    message = _message(stop, f, options)
+    if options.Display in ("final", "iter") or (options.Display == "notify" and not stop.converged):
+        print(f"\n{message}")
+        if options.Display != "notify":
+            print(f" Iterations: {track.iterations}, function evaluations: {track.evaluations}")
+    counts = {"funcCount": track.evaluations, "iterations": track.iterations}
+    flag = 1 if stop.converged else EXIT_FLAGS.get(stop.reason, OTHER_EXIT)
+    output = Record(algorithm=algorithm, **counts, message=message)
+    return Solution(x.reshape(start.shape), f, flag, output)
+
+
+def _message(stop: Stop, f: float, options: Record) -> str:
+    if stop.converged:
+        met = " and ".join(f"{n} = {options[n]:g}" for n in ("TolX", "TolFun") if options[n])
+        return f"Optimization terminated:\n {stop.message}\n Tolerances: {met or 0}"
+    exceeded = "Maximum number of {} has been exceeded\n - increase {} option."
+    why = {
+        "max_evaluations": exceeded.format("function evaluations", "MaxFunEvals"),
+        "max_iterations": exceeded.format("iterations", "MaxIter"),
+        "callback": "An output function stopped the search.",
+    }
+    return f"Exiting: {why.get(stop.reason, stop.message)}\n Current function value: {f:.8g}"
+
+
+def gridsearch(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    xmin: ArrayLike | None = None,
+    xmax: ArrayLike | None = None,
+    npts: int = 3,
+    alpha: ArrayLike = 10,
+    *,
+    args: tuple[Any, ...] = (),
+    **running: Unpack[Running],
+) -> Matrix:
+    """`fun` on a grid, as rows of (x1, ..., xn, f) from the lowest f to the highest.
+
+    Each variable takes `npts` - 1 even values from `xmin` to `xmax`, and its value in `x0`. A
+    missing bound is `x0` divided or multiplied by `alpha`.
+    """
+    start, (manner, evaluation) = numbers("x0", x0), split(running)
+    factors = np.resize(numbers("alpha", alpha), start.shape)
+    if not np.all(factors > 1):
+        raise ValueError(f"alpha: expected numbers above 1, not {alpha!r}")
+    if not isinstance(npts, int | np.integer) or npts < 3:
+        raise ValueError(f"npts: expected a whole number from 3, not {npts!r}")
+    if xmin is None and xmax is None and not start.all():
+        raise ValueError(f"x0[{np.argmin(start != 0)}]: a zero gives no range; give xmin and xmax")
+    lower, upper = np.sort([start / factors, start * factors], axis=0)
+    bounds = {
+        "lower": each("xmin", lower if xmin is None else xmin, start.size),
+        "upper": each("xmax", upper if xmax is None else xmax, start.size),
+    }
+    method = {"name": "grid", "points": npts - 1, "include_start": True}
+    fields = {"variables": variables(start, **bounds), "method": method, "evaluation": evaluation}
+    run = Run(make_spec(fields, NAMES))
+    stop = run.finish(Function(fun, args), manner)
+    if stop.reason != "exhausted":
+        raise ValueError(f"the grid was given up. {stop.message}")
+    problem = run.search.problem
+    table = np.array([[*point(key), shown(problem, value)] for key, value in run.values.items()])
+    return table[np.lexsort([*table.T[-2::-1], table[:, -1]])]

@@ -1,0 +1,114 @@
+"""A local model of the objective and constraints, in coordinates where the region is a unit ball.
+
+It is a quadratic with small cubic and quartic terms, which let it follow a curved valley. There
+are too few points to fix all its coefficients, so it is the mean of a Gaussian process with a
+polynomial kernel (Rasmussen and Williams, 2006).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.likelihood import log_loss
+
+LINEAR = 50.0
+"""The prior variance of the constant and linear terms, against 1 for the quadratic ones."""
+OUTLIER = 1e-6
+"""Scales the doubt in a value far from the rest, such as an exponential that has blown up."""
+ROUNDING = 1e-13
+
+
+class Roughness(NamedTuple):
+    """How far the objective is from a quadratic. Each fit moves these toward the likeliest."""
+
+    bend: float = 0.005
+    """The prior variance of the cubic terms. Its square is that of the quartic ones."""
+    noise: float = 3e-8
+    """The variance of each value's error."""
+
+    def other_bends(self) -> list["Roughness"]:
+        bends = min(self.bend * 4, 2), max(self.bend / 4, 1e-8)
+        return [self._replace(bend=bend) for bend in bends]
+
+    def other_noises(self) -> list["Roughness"]:
+        noises = min(self.noise * 30, 1), max(self.noise / 30, 1e-12)
+        return [self._replace(noise=noise) for noise in noises]
+
+
+class Polynomials:
+    """One for each column of `table`, fitted to its changes from the first row, at the origin.
+
+    The points come nearest first. The first column is the objective.
+    """
+
+    def __init__(self, points: Matrix, table: Matrix, roughness: Roughness) -> None:
+        self._points, squares = points, (points**2).sum(axis=1)
+        reach = squares + np.sqrt(squares) + 1e-9
+        changes = table - table[0]
+        slopes = (np.abs(changes) / reach[:, None])[: 2 * points.shape[1] + 8]
+        self.units = np.array([np.median(s[s > 0]) if s.any() else 1.0 for s in slopes.T])
+        """What 1 stands for in each column, so that no size of objective overflows."""
+        self.origin = table[0] / self.units
+        changes = np.clip(np.nan_to_num(changes / self.units), -1e30, 1e30)
+
+        prior = _prior(points, points)
+        outliers = OUTLIER * np.abs(changes[:, 0]) ** 3 / reach
+
+        def kernel(roughness: Roughness) -> Matrix:
+            matrix, errors = prior(roughness.bend), roughness.noise + outliers
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + ROUNDING) + errors)
+            return matrix
+
+        self.roughness = _likeliest(kernel, changes[:, 0], roughness)
+        self._kernel = kernel(self.roughness)
+        self._weights = self._solve(changes)
+        self._cubic, self._quartic = self.roughness.bend, self.roughness.bend**2
+        self._linear, self._round = LINEAR * self._weights.T @ points, squares @ self._weights
+
+    def _solve(self, columns: Matrix) -> Matrix:
+        scale = self._kernel.diagonal()[:, None] ** -0.5  # or its entries span too many decades
+        return np.asarray(scale * np.linalg.solve(scale * self._kernel * scale.T, scale * columns))
+
+    def covariance(self, points: Matrix) -> Matrix:
+        """How unsure the model is of its values at `points`."""
+        shared = _prior(self._points, points)(self.roughness.bend)
+        return _prior(points, points)(self.roughness.bend) - shared.T @ self._solve(shared)
+
+    def changes(self, z: Vector) -> Vector:
+        products = self._points @ z
+        powers = products**2 * (1 + products * (self._cubic + self._quartic * products))
+        return np.asarray(self._linear @ z + powers @ self._weights + z @ z * self._round)
+
+    def gradients(self, z: Vector) -> Matrix:
+        products = self._points @ z
+        powers = products * (2 + products * (3 * self._cubic + 4 * self._quartic * products))
+        curved = (self._weights.T * powers) @ self._points + 2 * np.outer(self._round, z)
+        return np.asarray(self._linear + curved)
+
+    def hessian(self, z: Vector, shares: Vector) -> Matrix:
+        """Of the sum of the polynomials, each times its share."""
+        products = self._points @ z
+        powers = 2 + products * (6 * self._cubic + 12 * self._quartic * products)
+        curved = (self._points.T * (powers * (self._weights @ shares))) @ self._points
+        return np.asarray(curved + 2 * (self._round @ shares) * np.eye(len(z)))
+
+
+def _prior(these: Matrix, those: Matrix) -> Callable[[float], Matrix]:
+    """The covariance of the values at two sets of points, given the bend."""
+    products = these @ those.T
+    squared = products * products
+    cubed, fourth = squared * products, squared * squared
+    # A round bowl is expected, since the coordinates are chosen to make it one.
+    bowl = np.outer((these**2).sum(axis=1), (those**2).sum(axis=1))
+    quadratic = LINEAR * (1 + products) + squared + bowl
+    return lambda bend: quadratic + bend * cubed + bend**2 * fourth
+
+
+def _likeliest(kernel: Callable[[Roughness], Matrix], values: Vector, best: Roughness) -> Roughness:
+    costs = {best: log_loss(kernel(best), values)}
+    for others in (Roughness.other_bends, Roughness.other_noises):
+        costs |= {r: log_loss(kernel(r), values) for r in others(best) if r not in costs}
+        best = min(costs, key=costs.__getitem__)
+    return best

@@ -1,0 +1,81 @@
+"""Nelder-Mead's options, and the presets that copy other implementations."""
+
+import math
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from nmservice.methods.base import Method, Space, State
+from nmservice.methods.options import StopOptions
+from nmservice.methods.simplex.first import SimplexOptions
+from nmservice.methods.simplex.nelder_mead import Moves, NelderMead
+from nmservice.methods.supervision.options import SupervisedOptions
+from nmservice.methods.supervision.supervisor import Copied, Supervisor
+
+SHARED = {
+    "adaptive": False,
+    "bounds": "clip",
+    "centroid": "ranked",
+    "failures": "nan",
+    "restart": "none",
+}
+"""What both presets set, besides the simplex and the stop test."""
+TOLERANCE = 1e-4
+LIMIT_PER_VARIABLE = 200
+
+
+class NelderMeadOptions(Moves, SupervisedOptions):
+    """Nelder and Mead's simplex method."""
+
+    name: Literal["nelder-mead"] = "nelder-mead"
+    preset: Literal["scipy", "fminsearch"] | None = None
+    simplex: SimplexOptions = SimplexOptions()
+
+    @classmethod
+    def expand(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("preset") is None:
+            return data
+        simplex = SimplexOptions.expand(data.get("simplex", {}))
+        if isinstance(simplex, dict):
+            simplex = {"type": "pfeffer", "outside": "mirror"} | simplex
+        return SHARED | data | {"simplex": simplex}
+
+    @property
+    def faithful(self) -> bool:
+        return self.preset is not None and self.restart.test == "none"
+
+    def complete(self, space: Space) -> Self:
+        self.simplex.check(space, "simplex", flat=self.faithful)
+        return super().complete(space).with_coefficients(len(space.start))
+
+    def complete_stop(self, stop: StopOptions, space: Space, starts: int) -> StopOptions:
+        if self.preset is None:
+            return super().complete_stop(stop, space, starts)
+        limit = LIMIT_PER_VARIABLE * len(space.start)
+        # SciPy drops both default limits when either is given.
+        if self.preset == "fminsearch" or not (stop.max_evaluations or stop.max_iterations):
+            stop = stop.filled(max_evaluations=limit * starts, max_iterations=limit)
+        return self.restart.with_rule(stop.filled(x_tolerance=TOLERANCE, f_tolerance=TOLERANCE))
+
+    def moves(self) -> Method[Any]:
+        return NelderMead(self, self.simplex)
+
+    def build(self, stop: StopOptions) -> Method[Any]:
+        if not self.faithful:
+            return super().build(stop)
+
+        def met(state: State) -> bool:
+            return _within(state, stop, rounding=10 if self.preset == "fminsearch" else 0)
+
+        name = "SciPy" if self.preset == "scipy" else "fminsearch"
+        return Supervisor(self.moves(), stop, self.restart, Copied(name, met))
+
+
+def _within(state: State, stop: StopOptions, rounding: int) -> bool:
+    """The test of both presets. MATLAB raises each tolerance to ten units of rounding."""
+    best, worst, x = state.values[0], state.values[-1], state.vertices[0]
+    f_limit = max(stop.f_tolerance or 0.0, rounding * math.ulp(best.f))
+    if not (worst.usable and best.usable and worst.f - best.f <= f_limit):
+        return False
+    x_limit = max(stop.x_tolerance or 0.0, rounding * math.ulp(x.max()))
+    return bool(np.abs(state.vertices[1:] - x).max() <= x_limit)

@@ -1,0 +1,1 @@
+"""The check behind `converged`. It knows nothing of the method that it checks."""

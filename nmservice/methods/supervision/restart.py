@@ -1,0 +1,132 @@
+"""The `restart` option, and the restarts of the papers."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from nmservice.methods.base import State, Step
+from nmservice.methods.options import StopOptions
+from nmservice.methods.simplex.first import (
+    SimplexOptions,
+    build,
+    default_steps,
+    fit,
+    nearest,
+    oriented,
+)
+from nmservice.methods.supervision.rules import Kelley
+from nmservice.methods.supervision.tolerance import Scale, Tolerance
+from nmservice.numerics.arrays import Matrix
+from nmservice.validation import Model, Whole, refuse
+
+RESTART_SIZES = (1.0, 0.01, 0.1)
+"""Of the check's restarts in turn, as shares of a first step."""
+ASIDE = 0.1
+"""How far from the best point the last restart begins, as a share of a first step."""
+FAR = 1e6
+"""At this many times the start's size, that restart must come back to the very point."""
+
+Return: TypeAlias = Literal["same", "as low", "higher", "adrift"]
+
+
+class RestartOptions(Model):
+    """What happens when a search seems to have ended."""
+
+    short_form = "test"
+
+    test: Literal["none", "oneill", "kelley", "always"] = "oneill"
+    probes: Literal["full", "batch", "sequential"] = Field(
+        "full", description="Our whole check, or O'Neill's 2n probes alone: at once, or in turn."
+    )
+    step: float = Field(
+        1e-3, gt=0, le=1e6, description="Of those 2n, as a share of the first step."
+    )
+    max: Whole = Field(50, description="The most restarts.")
+    simplex: SimplexOptions = Field(
+        SimplexOptions(), description="For each restart but those of the full check."
+    )
+
+    @classmethod
+    def expand(cls, data: Any) -> Any:
+        data = super().expand(data)
+        kelley = isinstance(data, dict) and data.get("test") == "kelley"
+        return {"simplex": "oriented"} | data if kelley else data
+
+    @field_validator("simplex")
+    @classmethod
+    def _movable(cls, simplex: SimplexOptions) -> SimplexOptions:
+        if simplex.type == "given":
+            refuse("a restart builds its simplex at the best point, so it cannot be given", "type")
+        return simplex
+
+    def with_rule(self, stop: StopOptions) -> StopOptions:
+        """`stop` with the rule that this test listens to."""
+        if self.test != "kelley" or any(isinstance(rule, Kelley) for rule in stop.rules):
+            return stop
+        return stop.model_copy(update={"rules": [*stop.rules, Kelley()]})
+
+    def finds_lower(self, state: State, origin: State) -> Step[bool]:
+        """O'Neill's (1971) test: whether a short step along any axis leads lower."""
+        space, x = state.space, state.vertices[0]
+        first = np.ptp(origin.vertices, axis=0)
+        steps = self.step * np.where(first > 0, first, default_steps(space, x))
+        steps = np.diag(np.where(space.integer, 1, steps))
+        probes = [x + sign * step for step in steps for sign in (1, -1)]
+        for batch in [probes] if self.probes == "batch" else [[probe] for probe in probes]:
+            if min((yield batch)) < state.values[0]:
+                return True
+        return False
+
+    def vertices(self, state: State, restarts: int) -> Matrix:
+        """The simplex to restart with. Its first vertex is the best of `state`."""
+        if self.simplex.type == "oriented" and len(state.vertices) > 1:
+            return oriented(state)
+        space = replace(state.space, start=state.vertices[0], seed=state.space.seed + restarts)
+        return build(self.simplex, space)
+
+
+def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Matrix:
+    """A simplex at the best point in new directions, so that it cannot stall as the last did."""
+    space, x, n = state.space, state.vertices[0], len(state.space.start)
+    random = np.random.default_rng([space.seed, state.restarts])
+    turn = np.linalg.qr(random.standard_normal((n, n)))[0]
+    share = share or RESTART_SIZES[state.restarts % len(RESTART_SIZES)]
+    steps = share * default_steps(space, scale.of_x(x))
+    steps = np.where(space.integer, np.maximum(steps, math.sqrt(n)), steps)
+    vertices = fit(space, np.vstack([x, x + turn * steps]))
+    vertices[1:] = [nearest(space, vertex) for vertex in vertices[1:]]
+    return vertices
+
+
+def simplex_aside(state: State, scale: Scale) -> Matrix:
+    """A simplex near the best point, but without it.
+
+    On a sharp, curved ridge every simplex that holds the best point shrinks back onto it. One that
+    does not hold it lands elsewhere on the ridge, and comes back only to a true minimum.
+    """
+    x, vertices = state.vertices[0], turned_simplex(state, scale, ASIDE)
+    corner = np.where(state.space.integer, x, x + 2 * (vertices[1:] - x).sum(axis=0))
+    vertices[0] = nearest(state.space, corner)
+    return vertices
+
+
+def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> Return:
+    """How a search that began aside has ended, compared with the best point."""
+    x, lowest = best.vertices[0], best.values[0].f
+    f = [value.f for value in end.values if value.usable]
+    if not f:
+        return "higher"
+    gap = np.abs(end.vertices[0] - x)
+    if (gap <= np.where(end.space.integer, 0.5, 1e-5 * scale.of_x(x))).all():
+        return "same"
+    # Far down an endless valley, the rounding of x looks just like noise round a minimum.
+    if scale.space.strayed(x, FAR):
+        return "adrift"
+    near = 0.01 * ASIDE * default_steps(end.space, scale.of_x(x))
+    if (gap <= np.where(end.space.integer, 0.5, near)).all():
+        return "same"
+    allowed = max(10 * (f[-1] - f[0]), tolerance.f_limit(scale, lowest, tight=False) / 10)
+    return "as low" if f[0] - lowest <= allowed else "higher"

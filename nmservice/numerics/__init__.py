@@ -1,0 +1,1 @@
+"""Algebra that several methods share. It needs only NumPy."""

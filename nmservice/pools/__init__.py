@@ -1,0 +1,1 @@
+"""The places where points are run. `factory` picks one."""

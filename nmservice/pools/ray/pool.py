@@ -1,0 +1,207 @@
+"""The server's end of the Ray pool: it supervises the driver, and starts it again if it dies."""
+
+import logging
+import math
+import os
+import re
+import selectors
+import socket
+import struct
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection
+
+from nmservice.pools.base import Ended, Lost, Order, Pool, Resources
+from nmservice.pools.ray.environment import ray_environment
+from nmservice.pools.ray.sessions import LOG, end_session, new_home
+from nmworker.task import Task
+
+log = logging.getLogger(__name__)
+
+AWAY_SECONDS = 5.0
+"""The driver reports each second. After this much silence no new run is given to it."""
+DEAD_SECONDS = 70.0
+"""After this much it is replaced. Ray itself gives a lost head 60 s to come back."""
+RETRY_SECONDS = 0, 2, 4, 8
+"""The pauses after a first, second and further failures in a row."""
+DEMAND_SECONDS = 10.0
+"""The demand is repeated this often. A cluster keeps only the last, which may be another's."""
+PARTING_SECONDS = 2.0
+FRAMES = re.compile(r"^(  .*|Traceback .*|.*\[0x[0-9a-f]+\].*|)\n", re.MULTILINE)
+"""The lines of Python's and Ray's stack traces, which bury the cause."""
+
+
+class Child:
+    """One driver process, with the folder that holds its Ray's files."""
+
+    def __init__(self, workers: int, address: str | None) -> None:
+        with ExitStack() as stack:
+            self._home = stack.enter_context(new_home())
+            ours, theirs = map(stack.enter_context, socket.socketpair())
+            # A driver that has stopped reading must not hold up the coordinator for ever.
+            ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 10, 0))
+            driver = [sys.executable, "-m", "nmservice.pools.ray.driver"]
+            with theirs, (self._home / LOG).open("wb") as output:
+                self._process = subprocess.Popen(
+                    [*driver, str(theirs.fileno()), str(workers), address or ""],
+                    pass_fds=[theirs.fileno()],
+                    cwd=self._home,  # Ray puts the driver's folder on every worker's import path
+                    env=ray_environment(self._home, address),
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    start_new_session=True,
+                )
+            self._held = stack.pop_all()
+        self.connection = Connection(ours.detach())
+        self.heard = time.monotonic()
+        self.shipped: set[str] = set()
+        self.orders: set[int] = set()
+        self.demand: list[Resources] = []
+        self.demanded_at = -math.inf
+
+    def last_words(self) -> str:
+        with suppress(OSError), (self._home / LOG).open("rb") as output:
+            output.seek(max(0, output.seek(0, os.SEEK_END) - 50_000))
+            return FRAMES.sub("", output.read().decode(errors="replace"))[-1500:].strip()
+        return ""
+
+    def end(self) -> None:
+        self.connection.close()
+        if self.demanded_at > -math.inf:  # let it withdraw its demand
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(PARTING_SECONDS)
+        end_session(self._process.pid)
+        self._process.wait()
+        self._held.close()
+
+
+class RayPool(Pool):
+    """Starts a Ray of `workers` slots on loopback, or joins the cluster at `address`."""
+
+    def __init__(self, workers: int | None = None, address: str | None = None) -> None:
+        self.nodes: list[Resources] = []
+        self.failures: list[str] = []
+        self._workers, self._address = workers or os.cpu_count() or 1, address
+        self._ended: Ended = []
+        self._alarm, self._bell = socket.socketpair()
+        self._bell.setblocking(False)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._alarm, selectors.EVENT_READ)
+        self._child: Child | None = None
+        self._retry_at = 0.0
+        self._supervise()
+
+    def start(self, order: Order, task: Task) -> None:
+        if (child := self._child) is None:
+            self._ended.append((order.id, Lost("Ray is away", began=False)))
+            return
+        child.orders.add(order.id)
+        if task.job not in child.shipped:
+            child.shipped.add(task.job)
+            self._send("ship", task)
+        self._send("start", order)
+
+    def stop(self, order: int) -> None:
+        if self._child and order in self._child.orders:
+            self._child.orders.remove(order)
+            self._send("stop", order)
+
+    def forget(self, job: str) -> None:
+        if self._child and job in self._child.shipped:
+            self._child.shipped.remove(job)
+            self._send("forget", job)
+
+    def demand(self, wanted: list[Resources]) -> None:
+        child, now = self._child, time.monotonic()
+        if not (self._address and child):
+            return
+        if wanted != child.demand or now > child.demanded_at + DEMAND_SECONDS:
+            child.demand, child.demanded_at = wanted, now
+            self._send("demand", wanted)
+
+    def _send(self, *message: object) -> None:
+        try:
+            if self._child:
+                self._child.connection.send(message)
+        except OSError:
+            self._lose("its driver has stopped reading")
+
+    def wait(self, seconds: float) -> Ended:
+        ready = self._selector.select(0 if self._ended else seconds)
+        while ready:
+            for key, _ in ready:
+                if key.fileobj is self._alarm:
+                    self._alarm.recv(4096)
+                else:
+                    self._read()
+            ready = self._selector.select(0)
+        self._supervise()
+        ended, self._ended = self._ended, []
+        return ended
+
+    def _read(self) -> None:
+        assert self._child
+        try:
+            message = self._child.connection.recv()
+        except (EOFError, OSError):
+            self._lose("its driver has ended")
+            return
+        match message:
+            case "nodes", nodes:
+                self._child.heard, self.failures = time.monotonic(), []
+                if nodes != self.nodes:
+                    log.info("Ray has %d slots", sum(node.get("CPU", 0) for node in nodes))
+                    self.nodes = nodes
+            case "ended", order, result if order in self._child.orders:
+                self._child.orders.remove(order)
+                self._ended.append((order, result))
+
+    def _supervise(self) -> None:
+        now = time.monotonic()
+        if self._child is None:
+            if now >= self._retry_at:
+                self._start_child()
+        elif now > self._child.heard + DEAD_SECONDS:
+            self._lose(f"it has not answered for {DEAD_SECONDS:g} s")
+        elif now > self._child.heard + AWAY_SECONDS and self.nodes:
+            log.warning("Ray does not answer")
+            self.nodes = []
+
+    def _start_child(self) -> None:
+        try:
+            self._child = Child(self._workers, self._address)
+        except OSError as error:
+            self._note_failure(f"its driver cannot be started: {error}")
+        else:
+            self._selector.register(self._child.connection, selectors.EVENT_READ)
+
+    def _lose(self, cause: str) -> None:
+        assert self._child
+        self._ended += [(order, Lost(f"Ray was lost: {cause}")) for order in self._child.orders]
+        self._note_failure(f"{cause}\n{self._child.last_words()}".strip())
+        self._end_child()
+
+    def _note_failure(self, cause: str) -> None:
+        if [cause] != self.failures[-1:]:
+            log.warning("Ray is away, and will be tried again: %s", cause)
+        pause = RETRY_SECONDS[min(len(self.failures), len(RETRY_SECONDS) - 1)]
+        self.failures = [*self.failures[-9:], cause]
+        self._retry_at = time.monotonic() + pause
+
+    def _end_child(self) -> None:
+        if self._child:
+            self._selector.unregister(self._child.connection)
+            self._child.end()
+        self._child, self.nodes = None, []
+
+    def wake(self) -> None:
+        with suppress(OSError):  # it is ringing already, or the pool is closed
+            self._bell.send(b"!")
+
+    def close(self) -> None:
+        self._end_child()
+        for part in self._selector, self._alarm, self._bell:
+            part.close()
