@@ -13,7 +13,7 @@ from nmservice.coordinator.guesses import Guesser
 from nmservice.coordinator.job import LiveJob, Run
 from nmservice.coordinator.scheduler import Scheduler
 from nmservice.methods.base import Stop
-from nmservice.pools.base import Lost, Pool
+from nmservice.pools.base import Lost, Pool, Refused, Result
 from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Cluster
@@ -134,9 +134,13 @@ class Coordinator:
             if run := self._scheduler.runs.get(order):
                 self._end(run, result)
 
-    def _end(self, run: Run, result: Outcome | Lost) -> None:
+    def _end(self, run: Run, result: Result) -> None:
         job = run.job
         self._scheduler.release(run)
+        if isinstance(result, Refused):
+            job.search.end(Stop("error", False, result.cause))
+            job.changed = True
+            return
         with self._guard(job.id, job.revision):
             if isinstance(result, Lost):
                 log.warning("a run was lost: %s", result.cause, extra={"job": job.id})

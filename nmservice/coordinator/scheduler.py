@@ -132,7 +132,7 @@ class Scheduler:
 
     def _why_waiting(self, job: LiveJob) -> str:
         if not self.capacity.nodes:
-            return "Waiting for Ray."
+            return f"Waiting for {self.pool.title}."
         if self.capacity.most(job.shape):
             return "Waiting for a free slot."
         needs = ", ".join(f"{name}: {amount:g}" for name, amount in job.options.needs.items())

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Generator, Sequence
 from contextvars import Context
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.losses import Loss
 
 Points: TypeAlias = Sequence[Vector] | Matrix
 
@@ -29,6 +31,8 @@ class Value(_Rank):
 
     margins: tuple[float, ...] = ()
     """The constraints that the run returned, each met when at least zero."""
+    equalities: tuple[float, ...] = ()
+    """The equalities that the run returned, each met when within the tolerance of zero."""
     residuals: Vector | None = None
     """Those of a fit, before any loss."""
 
@@ -37,10 +41,16 @@ class Value(_Rank):
         """Whether the point is feasible and `f` is a finite number."""
         return self.violation == 0 and math.isfinite(self.f)
 
-    def carrying(self, margins: Sequence[float] = (), residuals: Vector | None = None) -> "Value":
+    def carrying(
+        self,
+        margins: Sequence[float] = (),
+        residuals: Vector | None = None,
+        equalities: Sequence[float] = (),
+    ) -> "Value":
         """The same pair, with these details and no others."""
         value = Value(*self)
         value.margins, value.residuals = tuple(margins), residuals
+        value.equalities = tuple(equalities)
         return value
 
 
@@ -48,6 +58,23 @@ BARRIER = Value(sys.float_info.max, math.inf)
 """A point outside the bounds, or one where the objective is infinite."""
 FAILED = Value(math.inf, math.inf)
 """A run that raised, timed out or gave NaN: the worst value of all."""
+LATE = Value(math.nan, math.nan)
+"""Stands for a run of a `Batch` that has not ended. Test for it with `is`."""
+
+
+class Batch(list[Vector]):
+    """Points to evaluate, on terms that a plain list of them does not have.
+
+    With `least`, the method goes on once that many have values, and is sent `LATE` for the others.
+    Those keep running, and cost nothing more if it asks for them again with its next batch. They
+    are dropped if it does not. With `replicates`, each point is run with the seed of that number.
+    """
+
+    def __init__(
+        self, points: Points, least: int | None = None, replicates: Sequence[int] = ()
+    ) -> None:
+        super().__init__(points)
+        self.least, self.replicates = least, replicates
 
 
 class Stop(NamedTuple):
@@ -63,7 +90,7 @@ class Space:
     """The problem as a method sees it: always a minimization, over the free variables only.
 
     A log-scaled variable appears as its logarithm. An integer one appears as a real number, which
-    the search rounds.
+    the search rounds. A variable that a linear equality determines does not appear.
     """
 
     start: Vector
@@ -86,6 +113,15 @@ class Space:
     log: NDArray[np.bool_]
     own_start: bool = True
     """False where the start is not the user's, as for the further ones of a multistart."""
+    equalities: Callable[[Vector], list[float]] = lambda _: []
+    """The cheap equalities that could not be solved exactly. They are not among `margins`."""
+    equality_tolerance: float = 1e-6
+    loss: Loss = Loss()  # noqa: RUF009
+    """What makes `f` of a value's residuals."""
+    noisy: bool = False
+    """Whether the job declares that its values are random."""
+    earlier: Callable[[int], list[tuple[Vector, Value]]] = lambda _: []
+    """Gives up to so many of the runs that the job reuses, those nearest the start first."""
 
     @cached_property
     def bounded(self) -> bool:
@@ -159,10 +195,42 @@ def quietly(step: Step[T]) -> Step[T]:
         values = yield points
 
 
+class Phase(StrEnum):
+    SEARCHING = "searching"
+    CHECKING = "checking"
+    CONFIRMING = "confirming"
+
+
+class Linear(NamedTuple):
+    """What the slopes of a fit's residuals say about its answer."""
+
+    jacobian: Matrix
+    """Of the residuals before any loss, a row for each."""
+    covariance: Matrix
+    """If each residual had variance 1. It is NaN for a variable that the data do not fix."""
+    rank: int
+    """How many variables, or combinations of them, the data fix."""
+
+
+class Report(NamedTuple):
+    """What a method knows of its best point. Variables are indices into the `Space`."""
+
+    phase: Phase = Phase.SEARCHING
+    answer: Vector | None = None
+    """A point that it has asked for, to be given as the best when it ends, if not the lowest."""
+    noise: float | None = None
+    """The standard deviation of `f`, if the values are noisy by more than their rounding."""
+    no_effect: tuple[int, ...] = ()
+    not_identified: tuple[tuple[int, ...], ...] = ()
+    """Groups of variables of which the data fix only a combination."""
+    linear: Linear | None = None
+
+
 class Method(Protocol[S]):
     """An algorithm. It is pure: the same state and values always lead to the same points.
 
-    A method may also have a `version` and an `upgrade`; see `versions.Part`.
+    A method may also have a `version` and an `upgrade`; see `versions.Part`. It may have a
+    `report`, which makes a `Report` of a state at little cost.
     """
 
     def start(self, space: Space) -> Step[S]: ...
@@ -170,3 +238,8 @@ class Method(Protocol[S]):
     def iterate(self, state: S) -> Step[S]: ...
 
     def check(self, state: S) -> Stop | None: ...
+
+
+def report(method: Method[Any], state: State | None) -> Report:
+    own = getattr(method, "report", None)
+    return own(state) if own and state else Report()

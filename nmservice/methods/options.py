@@ -1,6 +1,6 @@
 """The `method` and `stop` parts of a job."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
@@ -9,6 +9,7 @@ from nmservice.methods.supervision.rules import AnyRule
 from nmservice.validation import Count, Model
 
 EVALUATIONS_PER_VARIABLE = 1000
+DEFAULT_BATCH, MOST_BATCH = 8, 256
 
 
 class StopOptions(Model):
@@ -51,3 +52,16 @@ class MethodOptions(Model):
     def build(self, stop: StopOptions) -> Method[Any]:
         """The method, with its stop rules and restarts. The search applies the limits."""
         raise NotImplementedError
+
+
+class RoundOptions(MethodOptions):
+    """The options of a method that chooses as many points at once as there are workers."""
+
+    batch: Annotated[Count, Field(le=MOST_BATCH)] | Literal["auto"] = Field(
+        DEFAULT_BATCH, description="Points a round. With auto, the slots that the job may use."
+    )
+    asynchronous: bool = Field(False, description="Go on without a round's slowest runs.")
+
+    @property
+    def size(self) -> int:
+        return DEFAULT_BATCH if self.batch == "auto" else self.batch

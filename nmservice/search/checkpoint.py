@@ -29,7 +29,7 @@ def encode(item: Any) -> Any:
         case list():
             return [encode(part) for part in item]
         case Value():
-            details = [list(item.margins), item.residuals] if vars(item) else []
+            details = [item.margins, item.residuals, item.equalities] if vars(item) else []
             return {"is": "Value", "of": encode([*item, *details])}
         case tuple() if type(item).__name__ in TUPLES:
             return {"is": type(item).__name__, "of": [encode(part) for part in item]}

@@ -12,7 +12,7 @@ def test_a_job_is_queued_until_its_first_run_starts():
     job = rig.submit(LONG)
     rig.step(30)
     waiting = rig.jobs.get(job)
-    assert (waiting.status, waiting.waiting) == ("queued", "Waiting for Ray.")
+    assert (waiting.status, waiting.waiting) == ("queued", "Waiting for the workers.")
     rig.pool.nodes = [{"CPU": 1}]
     rig.step()
     running = rig.jobs.get(job)

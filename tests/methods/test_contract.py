@@ -95,7 +95,7 @@ def test_resume_from_every_iteration(method, problem):
             search = given.search()
             track = search.tracks[index]
             track.restore(json.loads(checkpoint, parse_constant=pytest.fail))
-            track.advance(Run(search, f).value, Trail(), 1, None)
+            track.advance(Run(search, f).value, {}, Trail(), 1, None)
             if following:
                 assert json.dumps(track.checkpoint()) == following
             else:

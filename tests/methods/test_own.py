@@ -15,6 +15,7 @@ from nmservice.methods.registry import METHODS
 from nmservice.methods.simplex.first import SimplexOptions
 from nmservice.methods.supervision.restart import RestartOptions
 from nmservice.methods.supervision.rules import RULES
+from nmservice.search.saved import taken_further
 from tests import virtual
 from tests.methods.drive import Run, job, solve
 
@@ -63,7 +64,7 @@ def test_it_resumes(package):
     whole = solve(bowl, [0, 0], method=package.Compass())
     part = solve(bowl, [0, 0], method=package.Compass(), stop={"max_evaluations": 30})
     search = job([0, 0], method=package.Compass()).search()
-    search.restore(part.search.checkpoint())
+    search.restore([taken_further(saved, False) for saved in part.search.checkpoint()])
     assert Run(search, bowl).finish().search.checkpoint() == whole.search.checkpoint()
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import rosen
 
 from nmservice.methods.base import State, Value
 from nmservice.search.lookahead.planner import Planner
-from nmservice.search.lookahead.process import Draws, Kernel, surprise
+from nmservice.search.lookahead.process import Draws, Kernel, deviance
 from nmservice.search.lookahead.rollouts import Election
 from nmservice.search.problem import point
 from nmservice.spec.job import JobSpec
@@ -218,6 +218,6 @@ def test_the_likelihood_tells_noise_from_curvature():
     z = rng.normal(size=(30, 2))
     smooth, exact, loose = z[:, 0] * z[:, 1], Kernel(1, 0, 0, 1e-10), Kernel(1, 0, 0, 1e-2)
     noisy = smooth + 0.1 * rng.normal(size=30)
-    assert surprise(exact, z, smooth) < surprise(loose, z, smooth)
-    assert surprise(loose, z, noisy) < surprise(exact._replace(growth=0.1), z, noisy)
-    assert surprise(exact._replace(noise=-1), z, smooth) == math.inf
+    assert deviance(exact, z, smooth) < deviance(loose, z, smooth)
+    assert deviance(loose, z, noisy) < deviance(exact._replace(growth=0.1), z, noisy)
+    assert deviance(exact._replace(noise=-1), z, smooth) == math.inf

@@ -23,6 +23,8 @@ class Task:
     timeout: float | None = None
     cpus: float = 1
     maximize: bool = False
+    sbatch: tuple[str, ...] = ()
+    """The job's options for a batch scheduler."""
 
 
 class Request(NamedTuple):
@@ -33,6 +35,8 @@ class Request(NamedTuple):
     """Counts the job's runs as they start. It is Dakota's `eval_id`."""
     best: float | None = None
     """The job's best `f` so far."""
+    seed: int | None = None
+    """For the objective's random numbers, if the job declares noise. It is from 1 to 2**31 - 1."""
 
 
 class Cause(StrEnum):
@@ -44,6 +48,23 @@ class Cause(StrEnum):
     """It ran to its end, and its answer was not a finite number."""
     KILLED = "killed"
     """A signal from outside ended it, which says nothing about the point."""
+    MACHINE = "machine"
+    """The worker's machine was at fault, as with a full disk. The job waits, and tries again."""
+
+
+class Curve(NamedTuple):
+    """A simulated series, thinned to what a plot needs."""
+
+    x: list[float]
+    y: list[float]
+
+
+class Note(NamedTuple):
+    """Something about a run that its job should report as a finding."""
+
+    kind: str
+    variables: tuple[str, ...]
+    message: str
 
 
 @dataclass(frozen=True)
@@ -60,9 +81,16 @@ class Outcome:
     """The cause on the first line, then the evidence: a traceback, the tail of the output."""
     seconds: float = 0.0
     folder: bytes | None = None
-    """The run's folder as a zip archive, if the job keeps its best run and this may be it."""
+    """The run's folder as a zip archive, if it may be the best or it failed, and is to be kept."""
     cause: Cause = Cause.ERROR
     """It has a meaning only with the status `failed`."""
+    equalities: tuple[float, ...] = ()
+    """Met when zero."""
+    residuals: bytes | None = None
+    """A fit's, as finite doubles. `f` is then the sum of their squares, whatever the job's loss."""
+    curves: tuple[Curve, ...] = ()
+    """One for each of the objective's comparisons."""
+    notes: tuple[Note, ...] = ()
 
     @property
     def went_wrong(self) -> bool:

@@ -1,24 +1,22 @@
 """The rounds of the quadratic method."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
-from threadpoolctl import ThreadpoolController
 
 from nmservice.methods.base import BARRIER, Method, Space, State, Step, Stop, Value
+from nmservice.methods.options import RoundOptions
 from nmservice.methods.quadratic.model import Polynomials, Roughness
 from nmservice.methods.quadratic.region import Landscape, Region
 from nmservice.methods.simplex.first import SimplexOptions, build, default_steps, nearest, widen
 from nmservice.methods.simplex.vertices import ranked
 from nmservice.methods.supervision.options import SupervisedOptions
+from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.trust_region import Walls
-from nmservice.validation import Count, refuse
+from nmservice.validation import refuse
 
 MOST_VARIABLES = 100
 MOST_FITTED = 400
@@ -34,11 +32,10 @@ PATIENCE = 20
 """Rounds without a clear gain before the best point is checked."""
 
 
-class QuadraticOptions(SupervisedOptions):
+class QuadraticOptions(RoundOptions, SupervisedOptions):
     """A trust-region method that fits a local model and tries `batch` points a round."""
 
     name: Literal["quadratic"] = "quadratic"
-    batch: Count = Field(8, le=256, description="Points a round. Set it to your worker count.")
 
     def complete(self, space: Space) -> Self:
         if len(space.start) > MOST_VARIABLES:
@@ -47,7 +44,7 @@ class QuadraticOptions(SupervisedOptions):
         return super().complete(space)
 
     def moves(self) -> Method[Any]:
-        return Quadratic(self.batch, checked=self.restart.test != "none")
+        return Quadratic(self.size, checked=self.restart.test != "none")
 
 
 @dataclass(frozen=True)
@@ -78,16 +75,6 @@ class Plan(NamedTuple):
     """The length of the longest step, in radii of the region."""
 
 
-_libraries = cache(ThreadpoolController)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """BLAS threads would change the rounding, and so the points, and crawl on a busy machine."""
-    with _libraries().limit(limits=1, user_api="blas"):
-        yield
-
-
 class Quadratic:
     def __init__(self, batch: int, checked: bool) -> None:
         self.batch = max(batch, 2)  # a step and a sample
@@ -112,7 +99,7 @@ class Quadratic:
         shown = _shown(space, points, table)
         return Descent(space, *shown, "start", points, table, np.diag(_first_steps(wider)))
 
-    @_one_thread()
+    @one_thread()
     def _others(self, space: Space, ahead: Matrix) -> Matrix:
         """A step back along each axis, or half a step on where a bound is in the way."""
         x, steps = ahead[0], _first_steps(ahead)
@@ -125,7 +112,7 @@ class Quadratic:
         plan = self._plan(state)
         return _learn(state, plan, (yield plan.trials))
 
-    @_one_thread()
+    @one_thread()
     def _plan(self, state: Descent) -> Plan:
         """Fit the model, and choose steps on it and samples about them."""
         region = Region(state.space, state.vertices[0], state.frame)
@@ -161,7 +148,7 @@ def _survey(state: Descent, region: Region, batch: int) -> tuple[Landscape, list
     return Landscape(model, region.bounds().joined(edge)), sorted(near)
 
 
-@_one_thread()
+@one_thread()
 def _learn(state: Descent, plan: Plan, found: Sequence[Value]) -> Descent:
     """Judge the model by a round's values, and move and reshape the region."""
     space, best, model = state.space, state.values[0], plan.landscape.model

@@ -81,6 +81,8 @@ class Child:
 class RayPool(Pool):
     """Starts a Ray of `workers` slots on loopback, or joins the cluster at `address`."""
 
+    title = "Ray"
+
     def __init__(self, workers: int | None = None, address: str | None = None) -> None:
         self.nodes: list[Resources] = []
         self.failures: list[str] = []
