@@ -1,14 +1,16 @@
 """Calls the user's function, here or in a worker. Workers import this, so it imports little."""
 
 import base64
+import inspect
 import os
 import pickle
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +37,28 @@ class Function:
     with_gradient: bool = False
     finite: bool = False
     """Whether any value but a finite real number is an error."""
+    residuals: bool = False
+    """Whether it returns the residuals of a fit."""
+    equalities: bool = False
+    """Whether the key `equalities` of what it returns holds constraints."""
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(f"fun: expected a function, not {type(self.fun).__name__}")
 
-    def __call__(self, point: Any) -> float | Outcome:
+    @cached_property
+    def takes_seed(self) -> bool:
+        with suppress(TypeError, ValueError):  # a built-in may have no signature
+            free = list(inspect.signature(self.fun).parameters.values())
+            filled = [p for p in free[: 1 + len(self.args)] if p.kind != p.KEYWORD_ONLY]
+            return any(p.name == "seed" and p not in filled for p in free)
+        return False
+
+    def __call__(self, point: Any, seed: int | None = None) -> float | Outcome:
         """A plain number as it is, since speed counts there, and anything else as an outcome."""
         x = np.array(point)  # a copy, which the function may change
-        value = self.fun(x if self.shape is None else x.reshape(self.shape), *self.args)
+        keywords = {"seed": seed} if seed is not None and self.takes_seed else {}
+        value = self.fun(x if self.shape is None else x.reshape(self.shape), *self.args, **keywords)
         if self.with_gradient:
             value = value[0]
         if isinstance(value, float) and value - value == 0:
@@ -75,28 +90,28 @@ class Caller:
         self._function = function
         self.raised: dict[bytes, Exception] = {}
 
-    def call(self, key: bytes) -> float | Outcome:
+    def call(self, key: bytes, seed: int | None = None) -> float | Outcome:
         try:
-            return self._function(np.frombuffer(key))
+            return self._function(np.frombuffer(key), seed)
         except Exception as error:
             if self.raised:  # only the first keeps its frames' variables, which may be large
                 traceback.clear_frames(error.__traceback__)
             self.raised[key] = error
             return _failure(error)
 
-    def outcome(self, key: bytes) -> Outcome:
+    def outcome(self, key: bytes, seed: int | None = None) -> Outcome:
         began = time.perf_counter()
-        result = self.call(key)
+        result = self.call(key, seed)
         fields = {"status": "ok", "f": result} if isinstance(result, float) else vars(result)
         return Outcome(**{**fields, "seconds": time.perf_counter() - began})
 
 
-def in_worker(x: Any, fingerprint: str) -> object:
+def in_worker(x: Any, fingerprint: str, seed: int | None = None) -> object:
     """The objective of a local job. It finds the function in the job's folder."""
     folder, function = _unpack(Path.cwd())
     os.chdir(folder)
     try:
-        result = function(x)
+        result = function(x, seed)
     except Exception as error:
         return {"f": np.nan, RAISED: [_failure(error).error, _pickled(error)]}
     if isinstance(result, float):

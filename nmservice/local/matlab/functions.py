@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nmservice.local.call import Function
-from nmservice.local.manner import Running, split
 from nmservice.local.matlab.optimset import PER_VARIABLE, complete
 from nmservice.local.matlab.output import Outputs
+from nmservice.local.options import RunKeywords, split
 from nmservice.local.record import Record
 from nmservice.local.results import best_of, shown
 from nmservice.local.run import Run
@@ -51,7 +51,7 @@ def fminsearch(
     options: Mapping[str, Any] | None = None,
     *,
     args: tuple[Any, ...] = (),
-    **running: Unpack[Running],
+    **running: Unpack[RunKeywords],
 ) -> Solution:
     """Nelder-Mead with MATLAB's first simplex, limits and stop test. See `optimset`."""
     given = complete(options, "fminsearch")
@@ -68,7 +68,7 @@ def fminbnd(
     options: Mapping[str, Any] | None = None,
     *,
     args: tuple[Any, ...] = (),
-    **running: Unpack[Running],
+    **running: Unpack[RunKeywords],
 ) -> Solution:
     """Box's method within bounds, as in R's neldermead, with a check of the minimum."""
     given, count = complete(options, "fminbnd"), numbers("x0", x0).size
@@ -87,9 +87,9 @@ def _solve(
     options: Record,
     fields: dict[str, Any],
     bounds: dict[str, list[Any]],
-    running: Running,
+    running: RunKeywords,
 ) -> Solution:
-    start, (manner, evaluation) = numbers("x0", x0), split(running)
+    start, (how, evaluation) = numbers("x0", x0), split(running)
     for key in "max_evaluations", "max_iterations":
         given = options[NAMES[key]]
         usual = isinstance(given, str) and given.lower() == PER_VARIABLE
@@ -99,7 +99,7 @@ def _solve(
     outputs = Outputs(options, spec.problem(), start.shape)
     run = Run(spec, outputs.watch if outputs.wanted else None)
     finite = options.FunValCheck in ("on", True)
-    stop = run.finish(Function(fun, args, start.shape, finite=finite), manner)
+    stop = run.finish(Function(fun, args, start.shape, finite=finite), how)
     track = run.search.leader
     x, f = best_of(track)
     outputs.call("done", x, f, track.iterations, track.evaluations)
@@ -136,14 +136,14 @@ def gridsearch(
     alpha: ArrayLike = 10,
     *,
     args: tuple[Any, ...] = (),
-    **running: Unpack[Running],
+    **running: Unpack[RunKeywords],
 ) -> Matrix:
     """`fun` on a grid, as rows of (x1, ..., xn, f) from the lowest f to the highest.
 
     Each variable takes `npts` - 1 even values from `xmin` to `xmax`, and its value in `x0`. A
     missing bound is `x0` divided or multiplied by `alpha`.
     """
-    start, (manner, evaluation) = numbers("x0", x0), split(running)
+    start, (how, evaluation) = numbers("x0", x0), split(running)
     factors = np.resize(numbers("alpha", alpha), start.shape)
     if not np.all(factors > 1):
         raise ValueError(f"alpha: expected numbers above 1, not {alpha!r}")
@@ -159,7 +159,7 @@ def gridsearch(
     method = {"name": "grid", "points": npts - 1, "include_start": True}
     fields = {"variables": variables(start, **bounds), "method": method, "evaluation": evaluation}
     run = Run(make_spec(fields, NAMES))
-    stop = run.finish(Function(fun, args), manner)
+    stop = run.finish(Function(fun, args), how)
     if stop.reason != "exhausted":
         raise ValueError(f"the grid was given up. {stop.message}")
     problem = run.search.problem

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nmservice.local.manner import EVALUATION_KEYS, Manner, Running, split
+from nmservice.local.options import EVALUATION_KEYS, RunKeywords, RunOptions, split
 from nmservice.local.spec import bound_columns, constraint_fields, each, numbers, plain, variables
 from nmservice.methods.options import StopOptions
 from nmservice.methods.registry import METHODS
@@ -24,7 +24,7 @@ SCIPY_NAMES = {
 }
 JOB_KEYS = "starts", "seed", "goal"
 OTHER_KEYS = "disp", "return_all", "integrality", "scale", "step", "stop"
-NOT_FOR_METHODS = {*JOB_KEYS, *OTHER_KEYS, *Running.__annotations__, *StopOptions.model_fields}
+NOT_FOR_METHODS = {*JOB_KEYS, *OTHER_KEYS, *RunKeywords.__annotations__, *StopOptions.model_fields}
 ENDLESS = 2**53
 
 
@@ -55,10 +55,10 @@ class Keywords:
                 self._given[key], self.names[key] = plain(value), name
         self.disp, self.return_all = self._given.get("disp"), self._given.get("return_all")
 
-    def manner(self, spec: JobSpec) -> Manner:
+    def run_options(self, spec: JobSpec) -> RunOptions:
         """A preset follows its original in what an exception does, too."""
         default = {"on_error": "raise" if getattr(spec.method, "preset", None) else "skip"}
-        return split(default | self._among(Running.__annotations__))[0]
+        return split(default | self._among(RunKeywords.__annotations__))[0]
 
     def job(
         self, x0: ArrayLike, bounds: Any, constraints: Any, method: Any, tol: float | None

@@ -66,7 +66,7 @@ def minimize(
     watched = callback is not None or given.return_all
     progress = _Progress(spec.problem(), callback) if watched else None
     run = Run(spec, progress.watch if progress else None)
-    stop = run.finish(function, given.manner(spec))
+    stop = run.finish(function, given.run_options(spec))
     as_scipy = getattr(spec.method, "preset", None) == "scipy"
     if as_scipy and progress and progress.watch_cut_step(run.search.leader, stop):
         stop = HALTED
