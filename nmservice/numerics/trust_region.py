@@ -1,52 +1,58 @@
-"""Steps that lower a quadratic within a ball and behind flat walls."""
+"""Trust-region subproblems: steps that lower `gradient @ s + s @ hessian @ s / 2`."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.arrays import Mask, Matrix, Vector
 from nmservice.numerics.distance import least_distance
 from nmservice.numerics.spaces import null_space
 
 MOST_PASSES = 10
-FEWEST_BEYOND = 4
-"""Fewer points than this can be walled off by chance."""
+FEWEST_OUTSIDE = 4
+"""Fewer points than this can be separated from the rest by chance."""
 
 
-class Walls(NamedTuple):
+class Polyhedron(NamedTuple):
     """The steps s with `normals @ s <= room`. Each normal has length 1."""
 
     normals: Matrix
     room: Vector
 
     @classmethod
-    def between(cls, points: Matrix, beyond: NDArray[np.bool_]) -> "Walls":
-        """The wall with the widest margin that shuts out the points `beyond`, if any wall does."""
-        if FEWEST_BEYOND <= beyond.sum() < len(points):
+    def separating(cls, points: Matrix, outside: Mask) -> "Polyhedron":
+        """The half-space with the widest margin that leaves out just the points `outside`.
+
+        This is a hard-margin support vector machine. It is the whole space if no plane parts them.
+        """
+        if FEWEST_OUTSIDE <= outside.sum() < len(points):
             # The offset is one more unknown. Its long column makes its size count for little.
             rows = np.column_stack([points, np.full(len(points), -10.0)])
-            found = least_distance(np.where(beyond[:, None], rows, -rows), np.ones(len(rows)))
+            found = least_distance(np.where(outside[:, None], rows, -rows), np.ones(len(rows)))
             if found:
                 plane = found[0] / np.linalg.norm(found[0][:-1])
                 return cls(plane[None, :-1], 10 * plane[-1:])
         return cls(points[:0], np.zeros(0))
 
-    def joined(self, other: "Walls") -> "Walls":
-        return Walls(np.vstack([self.normals, other.normals]), np.append(self.room, other.room))
+    def intersection(self, other: "Polyhedron") -> "Polyhedron":
+        normals = np.vstack([self.normals, other.normals])
+        return Polyhedron(normals, np.append(self.room, other.room))
 
-    def allow(self, step: Vector) -> bool:
+    def contains(self, step: Vector) -> bool:
         return bool((self.normals @ step <= self.room).all())
 
     def project(self, step: Vector) -> tuple[Vector, Vector]:
-        """The nearest step that the walls allow, and how far each of them pushed it."""
+        """The nearest step inside, and the multipliers. An empty polyhedron changes nothing."""
         excess = self.normals @ step - self.room
-        found = None if self.allow(step) else least_distance(-self.normals, excess)
+        found = None if self.contains(step) else least_distance(-self.normals, excess)
         return (step + found[0], found[1]) if found else (step, np.zeros(len(excess)))
 
 
 def within_ball(gradient: Vector, hessian: Matrix, radius: float) -> Vector:
-    """The trust-region step, by Newton's method on the multiplier (Moré and Sorensen, 1983)."""
+    """Minimize the quadratic subject to `|s| <= radius`.
+
+    This is Newton's method on the multiplier (Moré and Sorensen, 1983), without their hard case.
+    """
     curvatures, directions = np.linalg.eigh(hessian)
     slopes = directions.T @ gradient
     curvatures = curvatures - min(curvatures[0], 0)
@@ -62,30 +68,42 @@ def within_ball(gradient: Vector, hessian: Matrix, radius: float) -> Vector:
     return np.asarray(-directions @ step)
 
 
-def press(gradient: Vector, hessian: Matrix, radius: float, walls: Walls) -> tuple[Vector, Vector]:
-    """A gradient step short enough to go downhill, and the force on each wall that stops it."""
-    stiffness = np.linalg.norm(hessian) + np.linalg.norm(gradient) / radius + 1e-100
-    step, pushes = walls.project(-gradient / stiffness)
-    return step, pushes * stiffness
+def cauchy_step(
+    gradient: Vector, hessian: Matrix, radius: float, limits: Polyhedron
+) -> tuple[Vector, Vector]:
+    """Minimize `gradient @ s + bound * |s|^2 / 2` within `limits`, and give the multipliers.
+
+    The bound exceeds every curvature, so this projected gradient step lowers the quadratic too
+    (Conn, Gould and Toint, 2000, chapter 12).
+    """
+    bound = np.linalg.norm(hessian) + np.linalg.norm(gradient) / radius + 1e-100
+    step, multipliers = limits.project(-gradient / bound)
+    return step, multipliers * bound
 
 
-def within_walls(gradient: Vector, hessian: Matrix, radius: float, walls: Walls) -> Vector:
-    """A gradient step finds the walls that hold; then a trust-region step slides along them."""
+def within_polyhedron(
+    gradient: Vector, hessian: Matrix, radius: float, limits: Polyhedron
+) -> Vector:
+    """Roughly minimize the quadratic subject to `limits` and `|s| <= radius`.
+
+    The Cauchy step gives the active set. Trust-region steps in its null space follow, and each
+    constraint that blocks one joins the set (as in Lin and Moré, 1999).
+    """
     step = within_ball(gradient, hessian, radius)
-    if walls.allow(step):
+    if limits.contains(step):
         return step
-    step, forces = press(gradient, hessian, radius, walls)
-    held = forces > 0
+    step, multipliers = cauchy_step(gradient, hessian, radius, limits)
+    active = multipliers > 0
     for _ in range(MOST_PASSES):
-        face = null_space(walls.normals[held])
+        face = null_space(limits.normals[active])
         if not len(face):
             break
         slope = face @ (gradient + hessian @ step)
         move = within_ball(slope, face @ hessian @ face.T, radius) @ face
-        room, approach = np.maximum(walls.room - walls.normals @ step, 0), walls.normals @ move
-        hit = np.flatnonzero(~held & (approach > room))
-        if not len(hit):
+        room, approach = np.maximum(limits.room - limits.normals @ step, 0), limits.normals @ move
+        blocking = np.flatnonzero(~active & (approach > room))
+        if not len(blocking):
             return np.asarray(step + move)
-        shares = room[hit] / approach[hit]
-        step, held[hit[shares.argmin()]] = step + shares.min() * move, True
+        shares = room[blocking] / approach[blocking]
+        step, active[blocking[shares.argmin()]] = step + shares.min() * move, True
     return step

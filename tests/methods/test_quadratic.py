@@ -10,9 +10,9 @@ from pydantic import ValidationError
 from scipy.optimize import approx_fprime, minimize, rosen
 from threadpoolctl import threadpool_limits
 
-from nmservice.methods.quadratic.method import MOST_FITTED
-from nmservice.methods.quadratic.model import Polynomials, Roughness
-from nmservice.numerics.trust_region import Walls, within_ball, within_walls
+from nmservice.methods.quadratic.model import Hyperparameters, Polynomials
+from nmservice.methods.quadratic.tuning import MODEL
+from nmservice.numerics.trust_region import Polyhedron, within_ball, within_polyhedron
 from tests import virtual
 from tests.methods import drive
 from tests.methods import test_hard_inputs as hard
@@ -86,7 +86,7 @@ def test_fifty_variables_keep_the_state_small():
     method = {"name": "quadratic", "batch": 100}
     run = solve(lambda x: x @ x + x[0] ** 4, [1] * 50, method=method, stop={"max_iterations": 9})
     assert run.f < 1e-2
-    assert len(run.state.inner.points) <= 1.5 * MOST_FITTED + 100 < run.evaluations
+    assert len(run.state.inner.points) <= 1.5 * MODEL.most_points + 100 < run.evaluations
     assert len(json.dumps(run.search.checkpoint())) < 2e6
 
 
@@ -213,7 +213,7 @@ def model():
     """Of a quartic and a constraint."""
     points = np.vstack([np.zeros(3), np.random.default_rng(0).normal(size=(60, 3))])
     table = np.array([[rosen(z), 4 - z @ z] for z in points])
-    return Polynomials(points, table, Roughness(bend=0.5))
+    return Polynomials(points, table, Hyperparameters(cubic=0.5))
 
 
 def test_the_model_predicts_a_new_point(model):
@@ -244,12 +244,14 @@ def test_a_step_is_as_good_as_slsqps(shift):
 
 
 def test_a_step_slides_along_one_wall_into_another():
-    walls = Walls(np.eye(2), np.array([0, 0.5]))
-    assert_allclose(within_walls(np.array([-9.0, -1]), np.eye(2), 2, walls), [0, 0.5], atol=1e-9)
+    walls = Polyhedron(np.eye(2), np.array([0, 0.5]))
+    assert_allclose(
+        within_polyhedron(np.array([-9.0, -1]), np.eye(2), 2, walls), [0, 0.5], atol=1e-9
+    )
 
 
 def test_a_wall_lies_midway_and_only_where_one_parts_the_points():
     points = np.array([[x, y] for x in (0.0, 1, 3, 4) for y in (-1, 0, 1)])
-    wall = Walls.between(points, beyond=points[:, 0] > 2)
+    wall = Polyhedron.separating(points, outside=points[:, 0] > 2)
     assert_allclose([*wall.normals[0], *wall.room], [1, 0, 2], atol=1e-9)
-    assert not len(Walls.between(points, beyond=points[:, 1] == 0).room)
+    assert not len(Polyhedron.separating(points, outside=points[:, 1] == 0).room)

@@ -8,28 +8,19 @@ import numpy as np
 
 from nmservice.methods.base import BARRIER, Method, Space, State, Step, Stop, Value
 from nmservice.methods.options import RoundOptions
-from nmservice.methods.quadratic.model import Polynomials, Roughness
-from nmservice.methods.quadratic.region import Landscape, Region
+from nmservice.methods.quadratic.model import Hyperparameters, Polynomials
+from nmservice.methods.quadratic.region import Region
+from nmservice.methods.quadratic.subproblem import Subproblem
+from nmservice.methods.quadratic.tuning import MODEL, REGION, STEPS
 from nmservice.methods.simplex.first import SimplexOptions, build, default_steps, nearest, widen
 from nmservice.methods.simplex.vertices import ranked
 from nmservice.methods.supervision.options import SupervisedOptions
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
-from nmservice.numerics.trust_region import Walls
+from nmservice.numerics.trust_region import Polyhedron
 from nmservice.validation import refuse
 
 MOST_VARIABLES = 100
-MOST_FITTED = 400
-"""Points in a model. This bounds the cost of a round and the size of the state."""
-FIRST = 0.5
-"""Of a simplex's automatic step. A wider start spoils the first models, and can leave the basin."""
-MOST_STEPS = 6
-SPARE = 56
-"""How many more directions are drawn than a round can sample."""
-NOISY, HOLDS = 0.05, 6
-"""With this much noise in the model, the region keeps its size for so many stalled rounds."""
-PATIENCE = 20
-"""Rounds without a clear gain before the best point is checked."""
 
 
 class QuadraticOptions(RoundOptions, SupervisedOptions):
@@ -57,7 +48,7 @@ class Descent(State, tag="quadratic"):
     """A row for each: the violation, f and the constraints. NaN where these are not known."""
     frame: Matrix
     """Its columns are the axes of the trust region."""
-    roughness: tuple[float, ...] = tuple(Roughness())
+    roughness: tuple[float, ...] = tuple(Hyperparameters())
     rounds: int = 1
     stalls: int = 0
     """Rounds since the last clear gain."""
@@ -67,7 +58,7 @@ class Plan(NamedTuple):
     """A round whose values are awaited."""
 
     region: Region
-    landscape: Landscape
+    subproblem: Subproblem
     kept: list[int]
     """Which of the earlier points are still near enough to keep."""
     trials: Matrix
@@ -84,7 +75,7 @@ class Quadratic:
     def start(self, space: Space) -> Step[Descent]:
         """Evaluate the start and two points along each axis, and fill the last round at random."""
         space = replace(space, start=nearest(space, space.start))
-        shares = np.where(np.isnan(space.step) & ~space.integer, FIRST, 1)
+        shares = np.where(np.isnan(space.step) & ~space.integer, STEPS.first, 1)
         step = shares * default_steps(space, space.start)
         ahead = build(SimplexOptions(), replace(space, step=step))
         others = self._others(space, ahead)
@@ -110,72 +101,107 @@ class Quadratic:
 
     def iterate(self, state: Descent) -> Step[Descent]:
         plan = self._plan(state)
-        return _learn(state, plan, (yield plan.trials))
+        return _update(state, plan, (yield plan.trials))
 
     @one_thread()
     def _plan(self, state: Descent) -> Plan:
         """Fit the model, and choose steps on it and samples about them."""
         region = Region(state.space, state.vertices[0], state.frame)
-        landscape, kept = _survey(state, region, self.batch)
-        steps = landscape.steps(min(round(self.batch**0.5), MOST_STEPS))
-        directions = _directions(state.space, state.rounds, self.batch + SPARE)
-        samples = landscape.samples(steps, directions, self.batch - len(steps))
+        subproblem, kept = _fit(state, region, self.batch)
+        steps = subproblem.steps(min(round(self.batch**0.5), STEPS.most))
+        directions = _directions(state.space, state.rounds, self.batch + STEPS.spare_directions)
+        samples = subproblem.samples(steps, directions, self.batch - len(steps))
         trials = np.array([region.point(z) for z in steps + samples])
-        return Plan(region, landscape, kept, trials, float(np.linalg.norm(steps[-1])))
+        return Plan(region, subproblem, kept, trials, float(np.linalg.norm(steps[-1])))
 
     def check(self, state: Descent) -> Stop | None:
         extent = np.linalg.norm(state.frame, axis=1)
-        spent = extent < np.where(state.space.integer, 0.3, 1e-15 * np.abs(state.vertices[0]))
-        if spent.all() or state.stalls > PATIENCE:
+        spent = extent < np.where(
+            state.space.integer, REGION.integer_extent, 1e-15 * np.abs(state.vertices[0])
+        )
+        if spent.all() or state.stalls > REGION.patience:
             return Stop("exhausted", self.checked, "The model finds no way down.")
         return None
 
 
-def _survey(state: Descent, region: Region, batch: int) -> tuple[Landscape, list[int]]:
+def _fit(state: Descent, region: Region, batch: int) -> tuple[Subproblem, list[int]]:
     """What the points nearest the centre show, and which of them to keep."""
     local, size = region.local(state.points), len(region.centre)
     distances = np.linalg.norm(local, axis=1)
     _, distinct = np.unique(state.points, axis=0, return_index=True)
-    most = min((size + 1) * (size + 2) + batch, MOST_FITTED)
+    most = min((size + 1) * (size + 2) + batch, MODEL.most_points)
     near = distinct[np.argsort(distances[distinct], kind="stable")][: most * 3 // 2]
-    heights = _heights(state.table[near], state.values[0])
-    edge = Walls.between(local[near], beyond=np.isnan(heights[:, 0]))
-    heights = heights[:, ~np.isnan(heights[0])]
-    known = np.flatnonzero(~np.isnan(heights).any(axis=1) & (distances[near] < 1e8))[:most]
-    if not heights.size:  # nothing has given a number yet
-        heights, known = np.zeros((1, 1)), known[:1]
-    model = Polynomials(local[near[known]], heights[known], Roughness(*state.roughness))
-    return Landscape(model, region.bounds().joined(edge)), sorted(near)
+    columns = _modelled(state.table[near], state.values[0])
+    edge = Polyhedron.separating(local[near], outside=np.isnan(columns[:, 0]))
+    columns = columns[:, ~np.isnan(columns[0])]
+    known = np.flatnonzero(~np.isnan(columns).any(axis=1) & (distances[near] < 1e8))[:most]
+    if not columns.size:  # nothing has given a number yet
+        columns, known = np.zeros((1, 1)), known[:1]
+    model = Polynomials(local[near[known]], columns[known], Hyperparameters(*state.roughness))
+    return Subproblem(model, region.bounds().intersection(edge)), sorted(near)
+
+
+class Outcome(NamedTuple):
+    """A round's changes from the centre's value, in the model's units."""
+
+    actual: Vector
+    predicted: Vector
+    winner: int
+    moved: Vector
+    """The step to the new centre. It is zero if the round gained nothing."""
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(np.nan_to_num(np.abs(self.actual), nan=np.inf)))
+
+    @property
+    def gained_clearly(self) -> bool:
+        gain = -self.actual[self.winner]
+        return bool(self.moved.any() and gain > REGION.clear_gain * self.typical)
+
+    @property
+    def model_is_accurate(self) -> bool:
+        return bool((np.abs(self.actual - self.predicted) < REGION.accurate * self.typical).all())
+
+    @property
+    def ratio_is_good(self) -> bool:
+        return bool(self.actual[self.winner] < REGION.good_ratio * self.predicted[self.winner] < 0)
 
 
 @one_thread()
-def _learn(state: Descent, plan: Plan, found: Sequence[Value]) -> Descent:
+def _update(state: Descent, plan: Plan, found: Sequence[Value]) -> Descent:
     """Judge the model by a round's values, and move and reshape the region."""
-    space, best, model = state.space, state.values[0], plan.landscape.model
+    space, fitted = state.space, plan.subproblem.model.fitted
     points = np.vstack([state.points[plan.kept], plan.trials])
     table = _table(space, plan.trials, found, state.table[plan.kept])
-    tried, heights = plan.region.local(plan.trials), _heights(table[-len(found) :], best)[:, 0]
-    changes = (heights - (best.violation or best.f)) / model.units[0]
-    predicted = np.array([model.changes(z)[0] for z in tried])
-    typical = np.median(np.nan_to_num(np.abs(changes), nan=np.inf))
-    winner = found.index(min(found))
-    moved = tried[winner] * (found[winner] < best)
-    stalls = 0 if moved.any() and -changes[winner] > 0.1 * typical else state.stalls + 1
+    outcome = _compare(plan, state.values[0], found, table[-len(found) :])
+    stalls = 0 if outcome.gained_clearly else state.stalls + 1
+    step, factor = _resize(plan, outcome)
+    if fitted.noise > REGION.noisy and stalls < REGION.holds and step != "zoom":
+        factor = max(factor, 1)
+    frame = plan.region.reshaped(plan.subproblem.curvature(outcome.moved), factor)
+    shown = _shown(space, points, table)
+    return Descent(space, *shown, step, points, table, frame, (*fitted,), state.rounds + 1, stalls)
 
-    if plan.reach < 0.1 and (np.abs(changes - predicted) < 0.1 * typical).all():
-        step, factor = "zoom", max(plan.reach, 0.01)  # the model is right, and its minimum is here
-    elif not moved.any():
+
+def _compare(plan: Plan, best: Value, found: Sequence[Value], rows: Matrix) -> Outcome:
+    model, tried = plan.subproblem.model, plan.region.local(plan.trials)
+    actual = (_modelled(rows, best)[:, 0] - (best.violation or best.f)) / model.units[0]
+    predicted = np.array([model.changes(z)[0] for z in tried])
+    winner = found.index(min(found))
+    return Outcome(actual, predicted, winner, tried[winner] * (found[winner] < best))
+
+
+def _resize(plan: Plan, outcome: Outcome) -> tuple[str, float]:
+    """The name of the round, and the factor on the radius."""
+    if plan.reach < REGION.short_step and outcome.model_is_accurate:
+        return "zoom", max(plan.reach, REGION.most_zoom)
+    if not outcome.moved.any():
         # A failed run shows where an edge lies, not that the model is wrong.
-        step, factor = "shrink", 0.5 ** float(np.isfinite(changes).mean())
-    elif changes[winner] < 0.3 * predicted[winner] < 0:
-        step, factor = "step", max(float(np.linalg.norm(moved)) ** 0.5, 0.5)
-    else:
-        step, factor = "sample", 0.9
-    if model.roughness.noise > NOISY and stalls < HOLDS and step != "zoom":
-        factor = max(factor, 1)  # a smaller region would show only the noise
-    frame = plan.region.reshaped(plan.landscape.stiffness(moved), factor)
-    shown, roughness = _shown(space, points, table), tuple(model.roughness)
-    return Descent(space, *shown, step, points, table, frame, roughness, state.rounds + 1, stalls)
+        return "shrink", REGION.shrink ** float(np.isfinite(outcome.actual).mean())
+    if outcome.ratio_is_good:
+        return "step", max(float(np.linalg.norm(outcome.moved)) ** 0.5, REGION.shrink)
+    return "sample", REGION.unforeseen
 
 
 def _first_steps(ahead: Matrix) -> Vector:
@@ -206,7 +232,7 @@ def _table(space: Space, points: Matrix, values: Sequence[Value], earlier: Matri
     return table
 
 
-def _heights(table: Matrix, best: Value) -> Matrix:
+def _modelled(table: Matrix, best: Value) -> Matrix:
     """What to model: f and the constraints, or the violation until a feasible point is found."""
     columns = table[:, :1] if best.violation else table[:, 1:]
     return np.where(np.abs(columns) < BARRIER.violation, columns, np.nan)

@@ -10,31 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmservice.methods.quadratic.tuning import MODEL
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.likelihood import log_loss
 
-LINEAR = 50.0
-"""The prior variance of the constant and linear terms, against 1 for the quadratic ones."""
-OUTLIER = 1e-6
-"""Scales the doubt in a value far from the rest, such as an exponential that has blown up."""
-ROUNDING = 1e-13
 
-
-class Roughness(NamedTuple):
+class Hyperparameters(NamedTuple):
     """How far the objective is from a quadratic. Each fit moves these toward the likeliest."""
 
-    bend: float = 0.005
+    cubic: float = 0.005
     """The prior variance of the cubic terms. Its square is that of the quartic ones."""
     noise: float = 3e-8
     """The variance of each value's error."""
 
-    def other_bends(self) -> list["Roughness"]:
-        bends = min(self.bend * 4, 2), max(self.bend / 4, 1e-8)
-        return [self._replace(bend=bend) for bend in bends]
+    def other_cubics(self) -> list["Hyperparameters"]:
+        cubics = _either_side(self.cubic, MODEL.cubic_factor, *MODEL.cubic_range)
+        return [self._replace(cubic=cubic) for cubic in cubics]
 
-    def other_noises(self) -> list["Roughness"]:
-        noises = min(self.noise * 30, 1), max(self.noise / 30, 1e-12)
+    def other_noises(self) -> list["Hyperparameters"]:
+        noises = _either_side(self.noise, MODEL.noise_factor, *MODEL.noise_range)
         return [self._replace(noise=noise) for noise in noises]
+
+
+def _either_side(value: float, factor: float, least: float, most: float) -> tuple[float, float]:
+    return min(value * factor, most), max(value / factor, least)
 
 
 class Polynomials:
@@ -43,7 +42,7 @@ class Polynomials:
     The points come nearest first. The first column is the objective.
     """
 
-    def __init__(self, points: Matrix, table: Matrix, roughness: Roughness) -> None:
+    def __init__(self, points: Matrix, table: Matrix, fitted: Hyperparameters) -> None:
         self._points, squares = points, (points**2).sum(axis=1)
         reach = squares + np.sqrt(squares) + 1e-9
         changes = table - table[0]
@@ -54,18 +53,21 @@ class Polynomials:
         changes = np.clip(np.nan_to_num(changes / self.units), -1e30, 1e30)
 
         prior = _prior(points, points)
-        outliers = OUTLIER * np.abs(changes[:, 0]) ** 3 / reach
+        outliers = MODEL.outlier_variance * np.abs(changes[:, 0]) ** 3 / reach
 
-        def kernel(roughness: Roughness) -> Matrix:
-            matrix, errors = prior(roughness.bend), roughness.noise + outliers
-            np.fill_diagonal(matrix, matrix.diagonal() * (1 + ROUNDING) + errors)
+        def kernel(fitted: Hyperparameters) -> Matrix:
+            matrix, errors = prior(fitted.cubic), fitted.noise + outliers
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + MODEL.jitter) + errors)
             return matrix
 
-        self.roughness = _likeliest(kernel, changes[:, 0], roughness)
-        self._kernel = kernel(self.roughness)
+        self.fitted = _likeliest(kernel, changes[:, 0], fitted)
+        self._kernel = kernel(self.fitted)
         self._weights = self._solve(changes)
-        self._cubic, self._quartic = self.roughness.bend, self.roughness.bend**2
-        self._linear, self._round = LINEAR * self._weights.T @ points, squares @ self._weights
+        self._cubic, self._quartic = self.fitted.cubic, self.fitted.cubic**2
+        self._linear, self._round = (
+            MODEL.linear_variance * self._weights.T @ points,
+            squares @ self._weights,
+        )
 
     def _solve(self, columns: Matrix) -> Matrix:
         scale = self._kernel.diagonal()[:, None] ** -0.5  # or its entries span too many decades
@@ -73,8 +75,8 @@ class Polynomials:
 
     def covariance(self, points: Matrix) -> Matrix:
         """How unsure the model is of its values at `points`."""
-        shared = _prior(self._points, points)(self.roughness.bend)
-        return _prior(points, points)(self.roughness.bend) - shared.T @ self._solve(shared)
+        shared = _prior(self._points, points)(self.fitted.cubic)
+        return _prior(points, points)(self.fitted.cubic) - shared.T @ self._solve(shared)
 
     def changes(self, z: Vector) -> Vector:
         products = self._points @ z
@@ -96,19 +98,21 @@ class Polynomials:
 
 
 def _prior(these: Matrix, those: Matrix) -> Callable[[float], Matrix]:
-    """The covariance of the values at two sets of points, given the bend."""
+    """The covariance of the values at two sets of points, given the variance of the cubic terms."""
     products = these @ those.T
     squared = products * products
     cubed, fourth = squared * products, squared * squared
     # A round bowl is expected, since the coordinates are chosen to make it one.
     bowl = np.outer((these**2).sum(axis=1), (those**2).sum(axis=1))
-    quadratic = LINEAR * (1 + products) + squared + bowl
-    return lambda bend: quadratic + bend * cubed + bend**2 * fourth
+    quadratic = MODEL.linear_variance * (1 + products) + squared + bowl
+    return lambda cubic: quadratic + cubic * cubed + cubic**2 * fourth
 
 
-def _likeliest(kernel: Callable[[Roughness], Matrix], values: Vector, best: Roughness) -> Roughness:
+def _likeliest(
+    kernel: Callable[[Hyperparameters], Matrix], values: Vector, best: Hyperparameters
+) -> Hyperparameters:
     costs = {best: log_loss(kernel(best), values)}
-    for others in (Roughness.other_bends, Roughness.other_noises):
+    for others in (Hyperparameters.other_cubics, Hyperparameters.other_noises):
         costs |= {r: log_loss(kernel(r), values) for r in others(best) if r not in costs}
         best = min(costs, key=costs.__getitem__)
     return best
