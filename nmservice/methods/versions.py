@@ -16,8 +16,11 @@ RELEASED_TAGS: dict[str, tuple[str, dict[str, str]]] = {
     "nmservice.methods.multidirectional.Lazy": ("multidirectional", {}),
     "nmservice.methods.quadratic.method.Descent": ("quadratic", {}),
     "nmservice.methods.spendley.Aged": ("spendley", {}),
-    "nmservice.methods.supervisor.Leg": ("stage", {}),
-    "nmservice.methods.supervisor.Supervised": ("supervised", {}),
+    "nmservice.methods.supervisor.Leg": (
+        "stage",
+        {"rescue": "by_check", "misses": "fruitless", "aside": "displaced"},
+    ),
+    "nmservice.methods.supervisor.Supervised": ("supervised", {"leg": "stage"}),
     "nmservice.methods.tolerance.Scale": ("scale", {}),
 }
 """Format 0001 named a state by its module. Each has its tag here, and its fields' new names."""

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias
+from enum import StrEnum
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -19,17 +20,18 @@ from nmservice.methods.simplex.first import (
 )
 from nmservice.methods.supervision.rules import Kelley
 from nmservice.methods.supervision.tolerance import Scale, Tolerance
+from nmservice.methods.supervision.tuning import RESTARTS
 from nmservice.numerics.arrays import Matrix
 from nmservice.validation import Model, Whole, refuse
 
-RESTART_SIZES = (1.0, 0.01, 0.1)
-"""Of the check's restarts in turn, as shares of a first step."""
-ASIDE = 0.1
-"""How far from the best point the last restart begins, as a share of a first step."""
-FAR = 1e6
-"""At this many times the start's size, that restart must come back to the very point."""
 
-Return: TypeAlias = Literal["same", "as low", "higher", "adrift"]
+class Return(StrEnum):
+    """How a displaced restart has ended, in the words of the job's message."""
+
+    SAME = "came back to it"
+    AS_LOW = "ended as low elsewhere"
+    HIGHER = "ended higher"
+    ADRIFT = "ended far off"
 
 
 class RestartOptions(Model):
@@ -62,6 +64,11 @@ class RestartOptions(Model):
             refuse("a restart builds its simplex at the best point, so it cannot be given", "type")
         return simplex
 
+    @property
+    def full(self) -> bool:
+        """Whether our whole check is used."""
+        return self.test != "none" and self.probes == "full"
+
     def with_rule(self, stop: StopOptions) -> StopOptions:
         """`stop` with the rule that this test listens to."""
         if self.test != "kelley" or any(isinstance(rule, Kelley) for rule in stop.rules):
@@ -93,7 +100,7 @@ def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Ma
     space, x, n = state.space, state.vertices[0], len(state.space.start)
     random = np.random.default_rng([space.seed, state.restarts])
     turn = np.linalg.qr(random.standard_normal((n, n)))[0]
-    share = share or RESTART_SIZES[state.restarts % len(RESTART_SIZES)]
+    share = share or RESTARTS.sizes[state.restarts % len(RESTARTS.sizes)]
     steps = share * default_steps(space, scale.of_x(x))
     steps = np.where(space.integer, np.maximum(steps, math.sqrt(n)), steps)
     vertices = fit(space, np.vstack([x, x + turn * steps]))
@@ -101,32 +108,32 @@ def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Ma
     return vertices
 
 
-def simplex_aside(state: State, scale: Scale) -> Matrix:
+def displaced_simplex(state: State, scale: Scale) -> Matrix:
     """A simplex near the best point, but without it.
 
     On a sharp, curved ridge every simplex that holds the best point shrinks back onto it. One that
     does not hold it lands elsewhere on the ridge, and comes back only to a true minimum.
     """
-    x, vertices = state.vertices[0], turned_simplex(state, scale, ASIDE)
+    x, vertices = state.vertices[0], turned_simplex(state, scale, RESTARTS.displacement)
     corner = np.where(state.space.integer, x, x + 2 * (vertices[1:] - x).sum(axis=0))
     vertices[0] = nearest(state.space, corner)
     return vertices
 
 
 def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> Return:
-    """How a search that began aside has ended, compared with the best point."""
+    """How a search that began displaced has ended, compared with the best point."""
     x, lowest = best.vertices[0], best.values[0].f
     f = [value.f for value in end.values if value.usable]
     if not f:
-        return "higher"
+        return Return.HIGHER
     gap = np.abs(end.vertices[0] - x)
     if (gap <= np.where(end.space.integer, 0.5, 1e-5 * scale.of_x(x))).all():
-        return "same"
+        return Return.SAME
     # Far down an endless valley, the rounding of x looks just like noise round a minimum.
-    if scale.space.strayed(x, FAR):
-        return "adrift"
-    near = 0.01 * ASIDE * default_steps(end.space, scale.of_x(x))
+    if scale.space.strayed(x, RESTARTS.far):
+        return Return.ADRIFT
+    near = 0.01 * RESTARTS.displacement * default_steps(end.space, scale.of_x(x))
     if (gap <= np.where(end.space.integer, 0.5, near)).all():
-        return "same"
+        return Return.SAME
     allowed = max(10 * (f[-1] - f[0]), tolerance.f_limit(scale, lowest, tight=False) / 10)
-    return "as low" if f[0] - lowest <= allowed else "higher"
+    return Return.AS_LOW if f[0] - lowest <= allowed else Return.HIGHER

@@ -6,7 +6,7 @@ also give a quadratic model, which is tested where it is weakest and then follow
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,60 +14,42 @@ from nmservice.methods.base import FAILED, State, Step, Value
 from nmservice.methods.simplex.first import nearest
 from nmservice.methods.supervision.check.newton import Lowest, lowest, softest
 from nmservice.methods.supervision.check.stencil import Model, Probes, fit, refine
+from nmservice.methods.supervision.check.verdict import Checked, NewtonStep, Verdict, judge
 from nmservice.methods.supervision.tolerance import Scale, Tolerance
+from nmservice.methods.supervision.tuning import LATTICE, PROBING, TRUST
 from nmservice.numerics.arrays import Vector
 from nmservice.numerics.distance import least_distance
 
-Verdict: TypeAlias = Literal["minimum", "closer", "far", "flat", "blind", "unsure"]
-"""`closer`: the model led on and is worth another round. `far`: a lower point lay far off.
-`blind`: both of an integer's neighbours failed, as when a simulator has stopped working."""
-
-RADIUS = 1e-4
-NEAR = 10
-"""Within this many radii, a model that has passed its tests is trusted."""
-MOST_PAIRED = 30
-"""With more integer variables than this, they are only moved one at a time."""
-FURTHER = 2, 3
-"""Longer moves of an integer, for a valley or a constraint that runs between the lattice's axes."""
-MOST_FURTHER = 6
-"""With more integer variables than this, those would cost too much."""
-MOST_FOLLOWING = 10
-"""How many steps the other integers may take after one has moved."""
 POLE_DISTANCES = np.logspace(-11, -6, 6)
 TROUGH_DISTANCES = np.geomspace(0.1, 30, 20)
 """Like those above, in units of the best point's size."""
 
 
-class Finding(NamedTuple):
-    verdict: Verdict
-    x: Vector
-    """The best point, old or new."""
-    value: Value
-
-
-def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Finding]:
+def examine(state: State, scale: Scale, tolerance: Tolerance) -> Step[Checked]:
     space, value = state.space, state.values[0]
     x = np.where(space.integer, np.rint(state.vertices[0]), state.vertices[0])
     # A method that had to go far below the usual size has found features that small.
     others = state.vertices[1:]
     extent = (np.ptp(others, axis=0) / scale.of_x(x)).max() if len(others) else 0
-    share = RADIUS if not extent else min(max(100 * extent, 1e-9), RADIUS)
+    share = (
+        min(max(100 * extent, PROBING.least_radius), PROBING.radius) if extent else PROBING.radius
+    )
     check = _Check(Probes(space, x, value), scale, tolerance, share)
     verdict = yield from check.reals(check.probes)
-    if space.integer.any() and verdict not in ("closer", "far"):
+    if space.integer.any() and verdict not in (Verdict.CLOSER, Verdict.FAR):
         verdict = (yield from check.integers()) or verdict
-    if verdict == "minimum" and not check.probes.value.usable:
-        verdict = "unsure"
-    return Finding(verdict, check.probes.x, check.probes.value)
+    if verdict == Verdict.MINIMUM and not check.probes.value.usable:
+        verdict = Verdict.UNSURE
+    return Checked(verdict, check.probes.x, check.probes.value)
 
 
-def look_along(state: State, scale: Scale, other: Vector) -> Step[Finding]:
+def look_along(state: State, scale: Scale, other: Vector) -> Step[tuple[Vector, Value]]:
     """Follow the line to `other`, which is as low, both ways. A level trough may end in a well."""
     space, x = state.space, state.vertices[0]
     probes, way = Probes(space, x, state.values[0]), other - x
     steps = np.outer(TROUGH_DISTANCES, way / np.abs(way / scale.of_x(x)).max())
     yield from probes.ask(space.clip(x + np.vstack([steps, -steps])))
-    return Finding("far", probes.x, probes.value)
+    return probes.x, probes.value
 
 
 def is_pole(state: State, scale: Scale) -> Step[bool]:
@@ -89,11 +71,11 @@ class _Check(NamedTuple):
 
     def reals(self, probes: Probes) -> Step[Verdict]:
         """Check the best point of `probes` in its real variables."""
-        space, x, before = probes.space, probes.x, probes.value
-        if space.integer.all():
-            return "minimum"
+        x, before = probes.x, probes.value
+        if probes.space.integer.all():
+            return Verdict.MINIMUM
         model = yield from fit(probes, x, self.scale, self.share)
-        if isinstance(model, str):
+        if isinstance(model, Verdict):
             return model
         here = model.offset(x)
         found, sound = yield from _solve(probes, model, here)
@@ -101,26 +83,14 @@ class _Check(NamedTuple):
             model = yield from refine(probes, model)
             found, sound = yield from _solve(probes, model, here)
         if found is None:
-            return "unsure"
+            return Verdict.UNSURE
         predicted = model.at(here)[0][0] - model.at(found.offset)[0][0]
-        length = np.abs(found.offset - here).max()
         target, value = yield from _land(probes, model, found.offset)
-        gain = before.f - value.f if value.usable else -np.inf
+        step = NewtonStep(x, before, target, value, predicted, np.abs(found.offset - here).max())
         # No probe can lie below a true model's minimum, as some do at a saddle in a corner.
-        sound &= probes.value.f >= min(before.f, before.f - gain) - 3 * model.noise
-        slight = gain <= self.tolerance.f_limit(self.scale, before.f, tight=False) / 100
-        if sound and before.usable and length <= NEAR:
-            foreseen = abs(gain - predicted) <= 0.1 * predicted + model.noise
-            if length < 0.01 or predicted <= model.noise or (foreseen and slight):
-                return "minimum"
-        if value.usable and (not before.usable or gain > max(predicted / 2, model.noise)):
-            # Along a curved valley, many steps that are each within the tolerance add up.
-            if not slight or self.tolerance.gained(self.scale, (x, before), (target, value)):
-                return "closer"
-            # However slight the gain, a long step shows a slope, such as that of 1/x far out.
-            settled = sound and not self.tolerance.moved(self.scale, x, target)
-            return "minimum" if settled else "unsure"
-        return (yield from _backtrack(probes, model, here, found.offset, before))
+        sound &= probes.value.f >= min(before.f, before.f - step.gain) - 3 * model.noise
+        verdict = judge(step, sound, model.noise, self.scale, self.tolerance)
+        return verdict or (yield from _backtrack(probes, model, here, found.offset, before))
 
     def integers(self) -> Step[Verdict | None]:
         """Move each integer a little and let the other variables follow. None if all are worse."""
@@ -135,16 +105,16 @@ class _Check(NamedTuple):
             blind |= set(values) == {FAILED}
             for start in starts if probes.value == before else ():
                 yield from self._follow(start, np.delete(moves, index, axis=0))
-        if not (blind or level) and probes.space.integer.sum() <= MOST_FURTHER:
-            for length, index in product(FURTHER, np.flatnonzero(probes.space.integer)):
+        if not (blind or level) and probes.space.integer.sum() <= LATTICE.most_further:
+            for length, index in product(LATTICE.further, np.flatnonzero(probes.space.integer)):
                 for start in self._steps(x, length * moves[index]):
                     if probes.value == before:
                         yield from self._follow(start, np.delete(moves, index, axis=0))
         if probes.value == before:
-            return "blind" if blind else "flat" if level else None
+            return Verdict.BLIND if blind else Verdict.FLAT if level else None
         onward = [x + 2.0**power * (probes.x - x) for power in range(1, 6)]
         yield from probes.ask(probes.space.clip(np.array(onward)))
-        return "closer"
+        return Verdict.CLOSER
 
     def _steps(self, x: Vector, move: Vector) -> Iterator[Vector]:
         space = self.probes.space
@@ -157,13 +127,13 @@ class _Check(NamedTuple):
         space = self.probes.space
         local = Probes(space, start, (yield from self.probes.ask([start]))[0])
         local.seen = self.probes.seen
-        for _ in range(MOST_FOLLOWING if space.integer.sum() <= MOST_PAIRED else 0):
+        for _ in range(LATTICE.most_following if space.integer.sum() <= LATTICE.most_paired else 0):
             before = local.value
             yield from local.ask([y for move in moves for y in self._steps(local.x, move)])
             if local.value == before:
                 break
         for _ in range(3):
-            if (yield from self.reals(local)) not in ("closer", "far"):
+            if (yield from self.reals(local)) not in (Verdict.CLOSER, Verdict.FAR):
                 break
         yield from self.probes.ask([local.x])
 
@@ -178,7 +148,7 @@ def _solve(probes: Probes, model: Model, start: Vector) -> Step[tuple[Lowest | N
 
 def _bends_as_predicted(probes: Probes, model: Model, found: Lowest) -> Step[bool]:
     """Whether the model's least curvatures are real. Its errors matter most along those."""
-    bends, directions = softest(model, found, 2)
+    bends, directions = softest(model, found, TRUST.directions)
     if not len(bends):
         return True
     if not bends[0] > 2 * model.noise:
@@ -187,7 +157,7 @@ def _bends_as_predicted(probes: Probes, model: Model, found: Lowest) -> Step[boo
     if table is None:
         return False
     measured = ((table - model.values) @ found.weights).reshape(2, -1).sum(axis=0)
-    return bool((np.abs(measured - bends) <= 0.3 * bends).all())
+    return bool((np.abs(measured - bends) <= TRUST.curvature_error * bends).all())
 
 
 def _backtrack(
@@ -197,8 +167,8 @@ def _backtrack(
     step = end - start
     while np.abs(step := step / 4).max() > 0.25:
         if (yield from _land(probes, model, start + step))[1] < before:
-            return "far" if np.abs(step).max() > NEAR else "unsure"
-    return "unsure"
+            return Verdict.FAR if np.abs(step).max() > TRUST.near else Verdict.UNSURE
+    return Verdict.UNSURE
 
 
 def _land(probes: Probes, model: Model, offset: Vector) -> Step[tuple[Vector, Value]]:

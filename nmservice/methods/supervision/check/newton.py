@@ -6,12 +6,11 @@ import numpy as np
 
 from nmservice.methods.base import Space
 from nmservice.methods.supervision.check.stencil import Model
+from nmservice.methods.supervision.tuning import TRUST
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.distance import least_distance, nonnegative_fit
 from nmservice.numerics.spaces import null_space
 
-REACH = 3e4
-"""The longest step, in radii."""
 STEPS = 25
 
 
@@ -26,12 +25,16 @@ class Lowest(NamedTuple):
 
 
 def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
-    """None if the model's constraints cannot be met."""
+    """Minimize the first quadratic where the others are at least zero, within the bounds.
+
+    Each step solves a quadratic program on the Lagrangian's curvature (Nocedal and Wright, 2006,
+    chapter 18), as a least-distance problem. None if the constraints cannot be met.
+    """
     if (free := _free_minimum(model, space)) is not None:
         return free
     n, count = len(offset), len(model.values) - 1
-    lower = np.maximum(model.offset(space.lower), -REACH)
-    upper = np.minimum(model.offset(space.upper), REACH)
+    lower = np.maximum(model.offset(space.lower), -TRUST.reach)
+    upper = np.minimum(model.offset(space.upper), TRUST.reach)
     multipliers = None
     for attempt in range(STEPS):
         change, slopes = model.at(offset)
@@ -53,12 +56,12 @@ def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
         if length > longest:
             offset = offset + step * (longest / length)
             continue
-        pressed = multipliers[count:].reshape(2, n) > 0
-        offset = np.select(list(pressed), [lower, upper], (offset + step).clip(lower, upper))
+        at_bound = multipliers[count:].reshape(2, n) > 0
+        offset = np.select(list(at_bound), [lower, upper], (offset + step).clip(lower, upper))
         if length < 1e-6:
             break
     assert multipliers is not None
-    settled = length < 1e-2 and np.abs(offset).max() < REACH
+    settled = length < 1e-2 and np.abs(offset).max() < TRUST.reach
     # Constraints that oppose each other, as those of an equality do, hold a point only by rounding.
     force = max(np.abs(slopes[0]).max(), np.abs(model.curvatures[0]).max())
     settled &= multipliers @ np.abs(normals).max(axis=1) <= 1e5 * force
@@ -71,7 +74,7 @@ def _free_minimum(model: Model, space: Space) -> Lowest | None:
         return None
     bends, directions = np.linalg.eigh(model.curvatures[0])
     offset = -directions @ (model.slopes[0] @ directions / bends)
-    if bends[0] > 0 and np.abs(offset).max() < REACH and space.feasible(model.point(offset)):
+    if bends[0] > 0 and np.abs(offset).max() < TRUST.reach and space.feasible(model.point(offset)):
         return Lowest(offset, True, np.ones(1), np.empty((0, len(offset))))
     return None
 

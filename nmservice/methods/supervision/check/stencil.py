@@ -3,25 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nmservice.methods.base import Points, Space, Step, Value
 from nmservice.methods.feasible import project
+from nmservice.methods.supervision.check.verdict import Verdict
 from nmservice.methods.supervision.tolerance import ROUNDING, Scale
+from nmservice.methods.supervision.tuning import PROBING
 from nmservice.numerics.arrays import Matrix, Vector
 
-MOST_MODELLED = 100
-"""A model takes about n*n/2 probes, so beyond this many variables only restarts check a point."""
-CLEAR = 1e4
-"""Probes move outwards until what they show is this many times the noise."""
-FAIR = 300
-"""This many will do, where wider probes show more than a quadratic."""
-ROOM = 2.1
-"""How many radii the centre keeps from every constraint, so that all probes are feasible."""
-DOUBLINGS = 40
 OFFSETS = (-2, -1, 1, 207 / 128)
 """Uneven, or an output with few digits would often lie on a line by chance and hide its noise."""
 QUARTIC = np.linalg.inv(np.vander(OFFSETS, 5, increasing=True)[:, 1:])
@@ -101,7 +93,7 @@ class Cross:
         self.up, self.curvature = up, up + down
         self.roughness = 24 * np.abs(quartic)  # the fourth difference
         self.signal = np.maximum(np.abs(self.slope), np.abs(self.curvature))[:, 0]
-        self.near = table[0] <= 100 * np.abs(self.slope).sum(axis=0)
+        self.near = table[0] <= PROBING.near * np.abs(self.slope).sum(axis=0)
         self.near[0] = False
         # f may well be level along a variable that matters only to a constraint.
         idle = ~self.slope[:, self.near].any(axis=1) | (np.ptp(table[:, 0]) == 0)
@@ -110,13 +102,15 @@ class Cross:
 
     @cached_property
     def smooth(self) -> bool:
-        allowed = 0.02 * np.abs(self.curvature) + 1e-3 * np.abs(self.slope)
+        allowed = PROBING.rough_curvature * np.abs(self.curvature) + PROBING.rough_slope * np.abs(
+            self.slope
+        )
         allowed += 8 * ROUNDING * np.abs(self.values)
         return bool((self.roughness <= allowed)[:, self.near].all())
 
 
 def _cross(probes: Probes, x: Vector, radii: Vector) -> Step[Cross | None]:
-    centre = project(probes.space, x, radii, ROOM)
+    centre = project(probes.space, x, radii, PROBING.room)
     if centre is None:  # the probes may still find a lower point, though not a model
         yield from probes.ask(probes.space.clip(x + np.vstack([np.diag(radii), -np.diag(radii)])))
         return None
@@ -126,38 +120,44 @@ def _cross(probes: Probes, x: Vector, radii: Vector) -> Step[Cross | None]:
     return None if table is None else Cross(centre, axes, table)
 
 
-def fit(
-    probes: Probes, x: Vector, scale: Scale, share: float
-) -> Step[Model | Literal["flat", "unsure"]]:
+def fit(probes: Probes, x: Vector, scale: Scale, share: float) -> Step[Model | Verdict]:
     """A model near `x`, from probes that start at `share` of its size and grow until they tell."""
     space, real, size = probes.space, ~probes.space.integer, scale.of_x(x)
-    widest = (space.upper - space.lower) / (2.1 * ROOM)
+    widest = (space.upper - space.lower) / (2.1 * PROBING.room)
     radii = np.where(real, 2 ** np.floor(np.log2(np.minimum(share * size, widest))), 0)
     noise, tied, level, fair = 0.0, False, False, None
-    for _ in range(DOUBLINGS):
+    for _ in range(PROBING.doublings):
         cross = yield from _cross(probes, x, radii)
         if cross is None:
-            return "flat" if level else "unsure"
+            return Verdict.FLAT if level else Verdict.UNSURE
         f, roughness, level = cross.values[0], cross.roughness[:, 0], bool(cross.level.any())
         noise, tied = noise or roughness.max(), tied or level
         floor = max(noise, ROUNDING * abs(f))
         if fair is not None and not cross.smooth:
             cross = fair
             break
-        if cross.smooth and not level and cross.signal.max() > FAIR * floor:
+        if cross.smooth and not level and cross.signal.max() > PROBING.fair * floor:
             fair = cross
         # Noise is the same at any radius. Roughness that grows is a kink, and no radius helps.
-        faint = (cross.signal < CLEAR * floor) & (cross.signal > 0) & (roughness <= 30 * floor)
-        reach = np.where(cross.level, 100 * np.maximum(size, 1)[real], faint * 0.1 * size[real])
+        faint = (
+            (cross.signal < PROBING.clear * floor)
+            & (cross.signal > 0)
+            & (roughness <= PROBING.kink * floor)
+        )
+        reach = np.where(
+            cross.level,
+            PROBING.widest_level * np.maximum(size, 1)[real],
+            faint * PROBING.widest * size[real],
+        )
         grow = 2 * radii[real] <= np.minimum(reach, widest[real])
         if not grow.any():
             break
         radii[real] *= 1 + grow
-    if level or (tied and noise > 1e-3 * max(abs(f), scale.of_f(f))):
-        return "flat"  # wide steps, not just an output with few digits
-    if cross is None or not cross.smooth or len(cross.axes) > MOST_MODELLED:
-        return "unsure"
-    return (yield from _with_pairs(probes, cross, max(floor, math.ulp(0)))) or "unsure"
+    if level or (tied and noise > PROBING.staircase * max(abs(f), scale.of_f(f))):
+        return Verdict.FLAT  # wide steps, not just an output with few digits
+    if cross is None or not cross.smooth or len(cross.axes) > PROBING.most_modelled:
+        return Verdict.UNSURE
+    return (yield from _with_pairs(probes, cross, max(floor, math.ulp(0)))) or Verdict.UNSURE
 
 
 def _with_pairs(probes: Probes, cross: Cross, noise: float) -> Step[Model | None]:

@@ -1,0 +1,63 @@
+"""Where a supervised search stands."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from nmservice.methods.base import State, Stop
+from nmservice.methods.simplex.vertices import replace_worst
+from nmservice.methods.supervision.tolerance import Scale
+
+
+class Action(StrEnum):
+    """What the supervisor does next. The values are stored, and come back as plain text."""
+
+    MOVE = "move"
+    CHECK = "check"
+    RESTART = "restart"
+    """As the papers do, with the job's own method."""
+    RESTART_TURNED = "rescue"
+    """As the check does: Nelder-Mead, from a simplex in new directions."""
+    STOP = "stop"
+    PROBE_AXES = "probe axes"
+    """O'Neill's test. Like the next two, it takes no iteration of its own."""
+    FOLLOW_TROUGH = "follow trough"
+    TEST_POLE = "test pole"
+
+
+@dataclass(frozen=True)
+class Stage(State, tag="stage"):
+    """The first simplex since the last restart, and how the search from it is run."""
+
+    scale: Scale
+    by_check: bool = False
+    """Whether the check began it. Then it is Nelder-Mead's, which can follow a narrow ridge."""
+    tight: bool = False
+    """Whether it runs to the tight tolerances."""
+    fruitless: int = 0
+    """How many tight stages in a row have gained nothing."""
+    displaced: bool = False
+    """Whether it starts to one side of the best point, to see if it comes back."""
+
+
+@dataclass(frozen=True)
+class Supervised(State, tag="supervised"):
+    inner: State
+    stage: Stage
+    age: int = 0
+    """The number of moves, or of checks, in a row."""
+    streaks: tuple[int, ...] = ()
+    """For how many iterations in a row each rule has been met."""
+    claim: Stop | None = None
+    """Why the stage has ended, while that waits for the check or a restart."""
+    then: Action = Action.MOVE
+
+
+def moving(
+    inner: State, stage: Stage, step: str, restarts: int, streaks: tuple[int, ...], age: int = 0
+) -> Supervised:
+    """A search that goes on from `inner`. It shows the best point even while displaced from it."""
+    shown = inner
+    if stage.displaced and not inner.values[0] < stage.values[0]:
+        shown = replace_worst(inner, stage.vertices[0], stage.values[0], step)
+    simplex = shown.space, shown.vertices, shown.values, step
+    return Supervised(*simplex, inner, stage, age, streaks, restarts=restarts)
