@@ -7,6 +7,7 @@ from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPBearer
+from starlette.requests import cookie_parser
 
 from nmservice.api.reads import look_up
 from nmservice.store.store import Store
@@ -71,6 +72,12 @@ def cookie_name(request: Request) -> str:
     return f"nmservice-{request.url.port or ''}"
 
 
+def _cookie(request: Request) -> str | None:
+    """The first of that name, which has the longest path. Another service may stand above ours."""
+    pairs = ";".join(request.headers.getlist("Cookie")).split(";")
+    return cookie_parser(";".join(reversed(pairs))).get(cookie_name(request))
+
+
 def _unauthorized(why: str) -> HTTPException:
     return HTTPException(401, why, {"WWW-Authenticate": "Bearer"})
 
@@ -78,7 +85,7 @@ def _unauthorized(why: str) -> HTTPException:
 async def caller(request: Request) -> Token:
     """The request's token. Every method but GET needs the write role."""
     bearer = await BEARER(request)
-    secret = bearer.credentials if bearer else request.cookies.get(cookie_name(request))
+    secret = bearer.credentials if bearer else _cookie(request)
     if not secret:
         raise _unauthorized("send a token, as the header `Authorization: Bearer TOKEN`")
     gate: Gate = request.app.state.gate

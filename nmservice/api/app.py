@@ -3,22 +3,32 @@
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Depends, FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from pydantic.json_schema import models_json_schema
+from starlette.types import Receive, Scope, Send
 
 from nmservice import __version__
 from nmservice.api import bodies, events, external, health, history, jobs, samples
 from nmservice.api.access import BEARER, Gate, caller
 from nmservice.api.changes import Changes
 from nmservice.api.errors import handle_errors, responses
+from nmservice.api.queries import no_near_misses
 from nmservice.api.service import Service
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.store.store import Store
 
 
 class App(FastAPI):
+    prefix = ""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self.prefix:  # routes then match with it and without, whichever the proxy sends
+            scope["root_path"] = self.prefix
+        await super().__call__(scope, receive, send)
+
     def openapi(self) -> dict[str, Any]:
         """FastAPI's description, with the models of the bodies that we read ourselves."""
         if self.openapi_schema:
@@ -33,8 +43,13 @@ class App(FastAPI):
 
 
 def create_app(
-    store: Store, coordinator: Coordinator, token: str, cors_origins: Sequence[str] = ()
+    store: Store,
+    coordinator: Coordinator,
+    token: str,
+    cors_origins: Sequence[str] = (),
+    root_path: str = "",
 ) -> FastAPI:
+    """`root_path` is the path under which a proxy shows the service, such as `/user/ada/nm`."""
     app = App(
         title="nmservice",
         version=__version__,
@@ -43,12 +58,13 @@ def create_app(
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
+    app.prefix = f"/{unquote(root_path).strip('/')}".rstrip("/")
     app.state.service = Service(store, coordinator, Changes(store))
     app.state.gate, app.state.streams = Gate(store, token), Counter()
     handle_errors(app)
     v1 = APIRouter(
         prefix="/v1",
-        dependencies=[Depends(BEARER), Depends(caller)],
+        dependencies=[Depends(BEARER), Depends(caller), Depends(no_near_misses)],
         responses=responses(401, 422, 429, 503),
     )
     for routes in jobs, history, samples, events, external:

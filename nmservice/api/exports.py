@@ -3,49 +3,124 @@
 import csv
 import io
 import json
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal, TypeAlias
 
-from nmservice.spec.views import Evaluation, Iteration, Page
+from nmservice.api.paging import Fetch, every_row
+from nmservice.spec.views import Evaluation, Iteration, Page, RunStatus
+from nmservice.store.store import Store
 
-Row = TypeVar("Row", Evaluation, Iteration)
+Table: TypeAlias = Literal["evaluations", "iterations"]
 COLUMNS = {
-    Evaluation: (
+    "evaluations": (
         *("number", "status", "used", "f", "x", "seconds", "started", "attempt"),
         *("constraints", "outputs", "error"),
     ),
-    Iteration: ("start", "number", "step", "evaluations", "f", "x", "size", "simplex", "values"),
+    "iterations": ("start", "number", "step", "evaluations", "f", "x", "size", "simplex", "values"),
 }
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+MOST_OUTPUT_COLUMNS = 15_000
+"""With 1,000 variables, about all that a spreadsheet takes."""
+
+_SIGN = r"[=+\-@\uff1d\uff0b\uff0d\uff20]"
+# A spreadsheet that is set to split at `;` or tabs heeds no quotes, and finds cells within ours.
+FORMULA = re.compile(
+    rf"""^(?=[\s"]*{_SIGN}| *[\t\r])|(?<=[;\t\r\n])(?=(?:[^\S\t\r\n]|")*{_SIGN})"""
+)
+FORMULA_IN_JSON = re.compile(rf";(?=\s*{_SIGN})")
 
 
-def every_page(fetch: Callable[[str | None], Page[Row]], cursor: str | None) -> Iterator[list[Row]]:
-    while True:
-        page = fetch(cursor)
-        yield page.items
-        if (cursor := page.next) is None:
-            return
+def fetcher(store: Store, job: str, table: Table, status: RunStatus | None = None) -> Fetch[Any]:
+    def evaluations(cursor: str | None, limit: int) -> Page[Evaluation]:
+        return store.history.evaluations(job, limit, int(cursor or 0), status)
+
+    def iterations(cursor: str | None, limit: int) -> Page[Iteration]:
+        start, number = map(int, (cursor or "0-0").split("-"))
+        return store.history.iterations(job, limit, (start, number))
+
+    return evaluations if table == "evaluations" else iterations
 
 
-def json_lines(pages: Iterable[list[Row]]) -> Iterator[str]:
-    for rows in pages:
+def lines(
+    store: Store,
+    job: str,
+    table: Table = "evaluations",
+    format: str = "csv",
+    output_columns: bool = False,
+    *,
+    status: RunStatus | None = None,
+    cursor: str | None = None,
+) -> Iterator[str]:
+    """A table's text, a part at a time. An unknown job raises at once."""
+    names = [variable["name"] for variable in store.jobs.get(job).spec["variables"]]
+    fetch = fetcher(store, job, table, status)
+    if format != "csv":
+        return json_lines(every_row(fetch, cursor))
+    outputs = _scalar_outputs(every_row(fetch, cursor)) if output_columns else []
+    return _csv_lines(every_row(fetch, cursor), COLUMNS[table], names, outputs)
+
+
+def json_lines(parts: Iterable[list[Any]]) -> Iterator[str]:
+    for rows in parts:
         yield "".join(f"{row.model_dump_json()}\n" for row in rows)
 
 
-def csv_lines(pages: Iterable[list[Row]], kind: type[Row], names: list[str]) -> Iterator[str]:
-    """The variables stand in place of `x`, a column each."""
-    columns = COLUMNS[kind]
-    headings = [f"x:{name}" if name in columns and name != "x" else name for name in names]
-    yield _csv([_spread(columns, {**dict(zip(columns, columns, strict=True)), "x": headings})])
-    for rows in pages:
-        yield _csv(_spread(columns, vars(row)) for row in rows)
+def every_page(fetch: Callable[[str | None], Page[Any]], cursor: str | None) -> Iterator[list[Any]]:
+    return every_row(lambda cursor, _: fetch(cursor), cursor)
 
 
-def _spread(columns: Iterable[str], fields: dict[str, Any]) -> list[Any]:
-    return [cell for name in columns for cell in (fields[name] if name == "x" else [fields[name]])]
+def csv_lines(pages: Iterable[list[Any]], kind: type, names: list[str]) -> Iterator[str]:
+    return _csv_lines(pages, COLUMNS["evaluations"], names, [])
 
 
-def _csv(rows: Iterable[list[Any]]) -> str:
+def _scalar_outputs(parts: Iterable[list[Evaluation]]) -> list[str]:
+    """The outputs that are a number, text or a flag in some run, in the order first met."""
+    names: dict[str, None] = {}
+    for runs in parts:
+        names |= {name: None for run in runs for name in run.outputs if _scalar(run, name)}
+        if len(names) >= MOST_OUTPUT_COLUMNS:
+            break
+    return list(names)[:MOST_OUTPUT_COLUMNS]
+
+
+def _scalar(run: Evaluation, name: str) -> bool:
+    return name in run.outputs and not isinstance(run.outputs[name], list | dict)
+
+
+def _csv_lines(
+    parts: Iterable[list[Any]], columns: Sequence[str], variables: list[str], outputs: list[str]
+) -> Iterator[str]:
+    """The variables stand in place of `x`. `outputs` keeps those that have no column."""
+    taken = set(columns) - {"x"}
+    headings = {name: [name] for name in columns} | {"x": _headings(variables, "x:", taken)}
+    headings["outputs"] = [*_headings(outputs, "output:", taken), "outputs"]
+    yield csv_text([[heading for name in columns for heading in headings[name]]])
+    for rows in parts:
+        yield csv_text(
+            [cell for name in columns for cell in _cells(row, name, outputs)] for row in rows
+        )
+
+
+def _headings(names: list[str], mark: str, taken: set[str]) -> list[str]:
+    """Each name, with `mark` before it if it is `taken`, which it then joins."""
+    headings = []
+    for name in names:
+        while name in taken:
+            name = mark + name
+        taken.add(name)
+        headings.append(name)
+    return headings
+
+
+def _cells(row: Any, column: str, outputs: list[str]) -> list[Any]:
+    if column == "outputs" and outputs:
+        rest = dict(row.outputs)
+        return [*[rest.pop(name) if _scalar(row, name) else None for name in outputs], rest]
+    return list(row.x) if column == "x" else [getattr(row, column)]
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows as CSV, in which a spreadsheet finds no formula to run."""
     text = io.StringIO()
     csv.writer(text).writerows([_cell(value) for value in row] for row in rows)
     return text.getvalue()
@@ -53,7 +128,5 @@ def _csv(rows: Iterable[list[Any]]) -> str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, bool | list | dict):
-        return json.dumps(value, ensure_ascii=False)
-    if isinstance(value, str) and value.lstrip(" ").startswith(FORMULA_STARTS):
-        return f"'{value}"  # or a spreadsheet would run it
-    return value
+        return FORMULA_IN_JSON.sub(r"\\u003b", json.dumps(value, ensure_ascii=False))
+    return FORMULA.sub("'", value) if isinstance(value, str) else value

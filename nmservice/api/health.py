@@ -30,7 +30,7 @@ async def healthz() -> dict[str, str]:
 
 @router.get("/readyz", responses=responses(503))
 def readyz(service: Serving) -> dict[str, str]:
-    """The database and Ray are usable. A server that stands by is ready too."""
+    """The database and the workers are usable. A server that stands by is ready too."""
     try:
         service.store.database.ping()
     except Unavailable:
@@ -38,7 +38,7 @@ def readyz(service: Serving) -> dict[str, str]:
     if service.coordinator.trouble:
         raise HTTPException(503, "the database cannot be written")
     if not service.coordinator.cluster.nodes:
-        raise HTTPException(503, "Ray is not available")
+        raise HTTPException(503, "no workers are available")
     return {"status": "ok"}
 
 
@@ -60,8 +60,9 @@ class _Figures:
 
     def collect(self) -> Iterator[Metric]:
         for name, value in self._coordinator.cluster:
-            meaning = Cluster.model_fields[name].description or name
-            yield GaugeMetricFamily(f"nmservice_{name}", meaning, value)
+            if isinstance(value, int | float):
+                meaning = Cluster.model_fields[name].description or name
+                yield GaugeMetricFamily(f"nmservice_{name}", meaning, value)
         up = self._coordinator.trouble is None
         yield GaugeMetricFamily("nmservice_database_up", "Whether the database is usable.", up)
         runs = CounterMetricFamily("nmservice_runs", "Runs that have ended.", labels=["outcome"])

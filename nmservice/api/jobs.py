@@ -4,13 +4,14 @@ import hashlib
 import json
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Query, Response
+from fastapi import APIRouter, Header, Query, Request, Response
 
 from nmservice.api.access import Caller
 from nmservice.api.bodies import JsonBody, described
 from nmservice.api.errors import responses
+from nmservice.api.paging import small_page
 from nmservice.api.reads import look_up
-from nmservice.api.service import JobId, Serving
+from nmservice.api.service import JobId, Service, Serving, root_path
 from nmservice.spec.job import JobSpec
 from nmservice.spec.requests import Resume
 from nmservice.spec.views import ENDED, Job, Page, Status
@@ -18,6 +19,9 @@ from nmservice.store.errors import Conflict
 
 router = APIRouter(prefix="/jobs", tags=["jobs"])
 Limit = Annotated[int, Query(ge=1, le=1000)]
+IdempotencyKey = Annotated[str | None, Header(pattern=r"^[ -~]{1,255}$")]
+LONGEST_WAIT = 55
+"""Seconds. A proxy such as nginx gives up on an answer after 60."""
 STEERING = responses(403, 404, 409)
 NOT_MODIFIED: dict[int | str, dict[str, Any]] = {304: {"description": "The job has not changed"}}
 
@@ -29,16 +33,24 @@ def submit_job(
     service: Serving,
     caller: Caller,
     body: JsonBody,
+    request: Request,
     response: Response,
-    idempotency_key: Annotated[str | None, Header(pattern=r"^[ -~]{1,255}$")] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Job:
     """Store a job and queue it. The same `Idempotency-Key` and body give the same job."""
-    spec, digest = JobSpec.model_validate(body), None
-    if idempotency_key:
-        digest = hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
-    job = service.store.jobs.add(spec, caller.name, idempotency_key, digest)
+    digest = digest_of(body) if idempotency_key else None
+    job = add_job(service, JobSpec.model_validate(body), caller.name, idempotency_key, digest)
+    response.headers["Location"] = f"{root_path(request)}/v1/jobs/{job.id}"
+    return job
+
+
+def digest_of(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def add_job(service: Service, spec: JobSpec, by: str, key: str | None, digest: str | None) -> Job:
+    job = service.store.jobs.add(spec, by, key, digest)
     service.coordinator.wake()
-    response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
 
 
@@ -52,7 +64,11 @@ def list_jobs(
     name: Annotated[str, Query(pattern=r"^[^\x00]{0,200}$", description="Part of it.")] = "",
 ) -> Page[Job]:
     """Jobs, newest first."""
-    return service.store.jobs.page(limit, int(cursor) if cursor else None, status, prefix, name)
+
+    def fetch(cursor: str | None, limit: int) -> Page[Job]:
+        return service.store.jobs.page(limit, int(cursor) if cursor else None, status, prefix, name)
+
+    return small_page(fetch, cursor, limit)
 
 
 @router.get("/{id}", response_model=Job, responses=responses(404) | NOT_MODIFIED)
@@ -64,7 +80,7 @@ async def get_job(
 ) -> Response:
     jobs = service.store.jobs
     if wait:
-        await service.changes.until(id, lambda: jobs.state(id)[0] in ENDED, wait)
+        await service.changes.until(id, lambda: jobs.state(id)[0] in ENDED, min(wait, LONGEST_WAIT))
     job = await look_up(service.store, lambda: jobs.get(id))
     headers = {"ETag": f'"{job.version}"', "Cache-Control": "no-cache"}
     if headers["ETag"] in if_none_match or if_none_match == "*":

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from typing import Annotated
+from urllib.parse import quote
 
 from fastapi import Depends, Path, Request
 
@@ -28,6 +29,11 @@ async def _job_id(id: Annotated[str, Path(description="The job's id.")]) -> str:
     if not re.fullmatch(r"[0-9a-f]{16}", id):
         raise NotFound(f"there is no job {id[:80]!a}")
     return id
+
+
+def root_path(request: Request) -> str:
+    """The path prefix that the server was told it stands under, or else nothing."""
+    return quote(request.scope.get("root_path", ""), safe="/@%~:+")
 
 
 Serving = Annotated[Service, Depends(_service)]

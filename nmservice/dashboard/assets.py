@@ -31,7 +31,7 @@ router = APIRouter()
 @cache
 def url(name: str) -> str:
     """It changes with the content, so browsers may keep the file for good."""
-    return f"/static/{name}?v={hashlib.sha256(FILES[name].read_bytes()).hexdigest()[:12]}"
+    return f"static/{name}?v={hashlib.sha256(FILES[name].read_bytes()).hexdigest()[:12]}"
 
 
 @cache

@@ -9,6 +9,7 @@ from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
 from jinja2 import ChoiceLoader, PackageLoader
 
+from nmservice.api.service import root_path
 from nmservice.dashboard import assets
 from nmservice.plots.pages import templates as shared
 from nmservice.store.errors import NotFound, Unavailable
@@ -47,8 +48,15 @@ def page(
 ) -> Response:
     cluster = request.app.state.service.coordinator.cluster if token else None
     template = templates.get_template(f"{name}.html")
-    text = template.render(page=name, token=token, cluster=cluster, **values)
+    text = template.render(page=name, root=_root(request), token=token, cluster=cluster, **values)
     return HTMLResponse(text, code, HEADERS)
+
+
+def _root(request: Request) -> str:
+    """The address of the first page. It is relative, to suit any prefix, unless one was given."""
+    if prefix := root_path(request):
+        return f"{prefix}/"
+    return "../" * (request.scope["path"].count("/") - 1) or "./"
 
 
 class PageRoute(APIRoute):

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import PurePosixPath
-from typing import Annotated, Any
+from typing import Any
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ValidationError
 
 from nmservice.api.access import Caller
 from nmservice.api.bodies import JsonBody
 from nmservice.api.errors import MOST_FAULTS
-from nmservice.api.jobs import submit_job
+from nmservice.api.jobs import IdempotencyKey, add_job, digest_of
 from nmservice.api.service import Serving
 from nmservice.dashboard.render import PageRoute, page
 from nmservice.spec import jobfile
@@ -61,16 +61,16 @@ def submit_draft(
     service: Serving,
     caller: Caller,
     body: JsonBody,
-    idempotency_key: Annotated[str | None, Header(pattern=r"^[ -~]{1,255}$")] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Answer:
     """Submit the job, or say which of its lines are wrong."""
     draft = Draft.model_validate(body)
     try:
         job = _with_files(jobfile.parse(draft.text), draft.attached)
+        spec = JobSpec.model_validate(job)
         if draft.check_only:
-            JobSpec.model_validate(job)
             return Answer()
-        return Answer(id=submit_job(service, caller, job, Response(), idempotency_key).id)
+        return Answer(id=add_job(service, spec, caller.name, idempotency_key, digest_of(body)).id)
     except jobfile.JobFileError as error:
         return Answer(faults=[Fault(line=error.line, message=error.cause)])
     except ValidationError as error:

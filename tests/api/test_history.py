@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from nmservice.api import events, history
+from nmservice.api import events, paging
 from tests import virtual
 from tests.servers import until
 
@@ -18,7 +18,7 @@ def strict(text):
 
 @pytest.mark.parametrize("kind", ["evaluations", "iterations"])
 def test_pages_and_exports_hold_the_same_rows_at_full_precision(api, kind, monkeypatch):
-    monkeypatch.setattr(history, "EXPORT_ROWS", 7)
+    monkeypatch.setattr(paging, "MOST_ROWS", 7)
     id = api.run(SPEC)["id"]
     path, rows = f"/v1/jobs/{id}/{kind}", api.rows(id, kind)
     assert [row["number"] for row in rows] == list(range(1, len(rows) + 1))

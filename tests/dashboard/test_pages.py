@@ -91,7 +91,8 @@ def test_a_bad_address_gives_a_page_that_says_why(site, path, code, cause):
 
 def test_all_that_a_page_loads_is_served_here(site, visitor):
     pages = [site.http.get(path).text for path in ("/docs", "/submit", f"/jobs/{site.id}")]
-    loaded = set(re.findall(r'<(?:script|link|img)[^>]* (?:src|href)="([^"]*)"', "".join(pages)))
+    links = re.findall(r'<(?:script|link|img)[^>]* (?:src|href)="([^"]*)"', "".join(pages))
+    loaded = {link.lstrip(".") for link in links}
     assert len(loaded) == 11
     for url in loaded:
         assert url.startswith("/static/")

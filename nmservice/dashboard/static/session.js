@@ -2,6 +2,7 @@
 "use strict";
 
 const SAME_SITE = { "X-Requested-With": "nmservice" };
+const ROOT = new URL(document.body.dataset.root, location).href; // under any path prefix
 const byId = (id) => document.getElementById(id);
 
 // The response, or an Error whose message is fit to show.
@@ -29,7 +30,7 @@ async function attempt(action, place = byId("trouble")) {
 function signIn(token) {
   return attempt(async () => {
     if (!/^[ -~]+$/.test(token)) throw new Error("that is not a token");
-    await call("POST", "/session", null, { Authorization: `Bearer ${token}` });
+    await call("POST", `${ROOT}session`, null, { "X-Sign-In": token });
     location.reload();
   }, byId("refusal") ?? byId("trouble"));
 }
@@ -47,7 +48,7 @@ byId("sign-in")?.addEventListener("submit", (event) => {
 });
 byId("sign-out")?.addEventListener("click", () =>
   attempt(async () => {
-    await call("DELETE", "/session");
+    await call("DELETE", `${ROOT}session`);
     location.reload();
   }),
 );

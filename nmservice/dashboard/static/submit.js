@@ -56,8 +56,8 @@ async function send(checkOnly) {
   }
   const attached = Object.fromEntries(await Promise.all(files.map(encode)));
   const body = JSON.stringify({ text: editor.value, attached, check_only: checkOnly });
-  const { id, faults } = await (await call("POST", "/submit", body, { "Idempotency-Key": key })).json();
-  if (id) return location.assign(`/jobs/${id}`);
+  const { id, faults } = await (await call("POST", `${ROOT}submit`, body, { "Idempotency-Key": key })).json();
+  if (id) return location.assign(`${ROOT}jobs/${id}`);
   show(faults);
   if (faults[0]?.line) goToLine(faults[0].line);
   if (!faults.length) byId("faults").append(element("li", "The job is valid.", "good toned"));
