@@ -31,7 +31,7 @@ def _client(url: str | None, watching: bool = False) -> "Client":
 
 def _watch(handle: "JobHandle", as_json: bool) -> int:
     from nmservice.cli import show
-    from nmservice.client.progress import show_progress
+    from nmservice.display.progress import show_progress
 
     try:
         with show_progress(sys.stderr if as_json else sys.stdout) as progress:
@@ -46,7 +46,7 @@ def _watch(handle: "JobHandle", as_json: bool) -> int:
 
 def _confirm(job: "Job", as_json: bool) -> None:
     from nmservice.cli import show
-    from nmservice.client.words import headline
+    from nmservice.display.words import headline
 
     if as_json:
         show.as_json(job)

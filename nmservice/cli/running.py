@@ -14,10 +14,10 @@ from nmservice import places
 from nmservice.api import exports
 from nmservice.cli import exits, jobfiles
 from nmservice.client.handle import format_of
-from nmservice.client.progress import show_progress
-from nmservice.client.words import count
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.coordinator.taking_up import Stored
+from nmservice.display.progress import show_progress
+from nmservice.display.words import count
 from nmservice.pools.base import Pool
 from nmservice.pools.factory import open_pool
 from nmservice.spec.job import JobSpec

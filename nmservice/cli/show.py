@@ -8,7 +8,7 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 from rich.cells import cell_len
 
-from nmservice.client import words
+from nmservice.display import words
 from nmservice.spec.views import Evaluation, Job, RunStatus
 from nmworker.outcomes import clean
 

@@ -11,7 +11,7 @@ from typing import IO, Any, Literal
 
 from nmservice.client.connection import Connection
 from nmservice.client.errors import InvalidInput, Unreachable
-from nmservice.client.progress import show_progress
+from nmservice.display.progress import show_progress
 from nmservice.spec import jobfile
 from nmservice.spec.samples import Samples
 from nmservice.spec.views import ENDED, Evaluation, Iteration, Job, Offer, Offers, Page, RunStatus

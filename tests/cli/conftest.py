@@ -61,11 +61,11 @@ def nmservice(monkeypatch, capsys):
             main()
         return Result(ended.value.code or 0, *capsys.readouterr())
 
-    def pool(workers):
+    def pool(*_, **__):
         (pool := InstantPool()).failures = []
         return nullcontext(pool)
 
-    monkeypatch.setattr(running, "RayPool", pool)
+    monkeypatch.setattr(running, "open_pool", pool)
     monkeypatch.setattr(logging.root, "handlers", list(logging.root.handlers))
     on_sigterm = signal.getsignal(signal.SIGTERM)
     yield command

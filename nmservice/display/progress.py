@@ -14,7 +14,7 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from nmservice.client import words
+from nmservice.display import words
 from nmservice.spec.views import ENDED, Job
 
 MOST_VARIABLES = 12

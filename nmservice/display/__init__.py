@@ -1,0 +1,1 @@
+"""A job in words, for the commands, the client and results in Python."""
