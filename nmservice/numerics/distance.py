@@ -3,6 +3,7 @@
 import numpy as np
 
 from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.spaces import null_space, unit_rows
 
 
 def least_distance(normals: Matrix, needs: Vector) -> tuple[Vector, Vector] | None:
@@ -27,6 +28,24 @@ def least_distance(normals: Matrix, needs: Vector) -> tuple[Vector, Vector] | No
         return None
     factor = unit / residual[-1]
     return -residual[:-1] * factor, weights * factor / lengths
+
+
+def least_distance_on(
+    normals: Matrix, needs: Vector, rows: Matrix, targets: Vector
+) -> Vector | None:
+    """The shortest u with `normals @ u >= needs` and `rows @ u == targets`, or None.
+
+    Equations that contradict each other are met in the least-squares sense.
+    """
+    if not (np.isfinite(rows).all() and np.isfinite(targets).all()):
+        return None
+    rows, lengths = unit_rows(rows)
+    nearest, free = np.linalg.lstsq(rows, targets / lengths, rcond=1e-9)[0], null_space(rows)
+    reduced = normals @ free.T
+    # Rounding must not lend a slope to a constraint that the equations settle.
+    reduced[np.linalg.norm(reduced, axis=1) < 1e-9 * np.linalg.norm(normals, axis=1)] = 0
+    found = least_distance(reduced, needs - normals @ nearest)
+    return None if found is None else np.asarray(nearest + found[0] @ free)
 
 
 def nonnegative_fit(columns: Matrix, target: Vector) -> Vector:
