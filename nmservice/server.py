@@ -1,8 +1,6 @@
 """Runs the service: the store, the pool, the coordinator and the HTTP server, in one process."""
 
-import logging
 import os
-import re
 import signal
 import socket
 import sys
@@ -17,11 +15,9 @@ from nmservice.api.app import create_app
 from nmservice.api.changes import Changes
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.dashboard import add_dashboard
-from nmservice.pools.factory import open_pool
+from nmservice.pools.factory import SPOOL, open_pool
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
-
-log = logging.getLogger(__name__)
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
@@ -41,10 +37,12 @@ def serve(
     ray_address: str | None = None,
     database: str | None = None,
     cors_origins: Sequence[str] = (),
+    *,
+    pool: str | None = None,
+    spool: Path | None = None,
+    sbatch: Sequence[str] = (),
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
-    if ray_address:
-        _check_cluster(ray_address, workers)
     with ExitStack() as stack:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         store = stack.enter_context(Store(database or data_dir / places.DATABASE))
@@ -52,7 +50,9 @@ def serve(
         port = listener.getsockname()[1]
         given = os.environ.get("NMSERVICE_TOKEN", "").strip()
         token = given or stack.enter_context(_own_token(data_dir, port))
-        coordinator = Coordinator(store, stack.enter_context(open_pool(workers, ray_address)))
+        spool = spool or data_dir / SPOOL
+        opened = open_pool(workers, ray_address, pool=pool or "ray", spool=spool, sbatch=sbatch)
+        coordinator = Coordinator(store, stack.enter_context(opened))
         app = add_dashboard(create_app(store, coordinator, token, cors_origins))
         server = Server(
             uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
@@ -64,17 +64,6 @@ def serve(
         loop.add_done_callback(lambda _: setattr(server, "should_exit", True))
         _announce(host, port, None if given else token)
         server.run([listener])
-
-
-def _check_cluster(address: str, workers: int | None) -> None:
-    parts = re.fullmatch(r"auto|(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})", address)
-    if not parts or not 0 < int(parts[1] or 1) < 2**16:
-        raise OSError(
-            f"cannot join Ray at {address!r}: give the head's HOST:PORT, as for "
-            "`ray start --address`. The port is usually 6379."
-        )
-    if workers:
-        log.warning("--workers has no effect with --ray-address: the nodes bring the slots")
 
 
 def _listen(host: str, port: int) -> socket.socket:

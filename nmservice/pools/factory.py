@@ -1,10 +1,67 @@
 """Picks the pool. Each is imported only when it is chosen."""
 
-from nmservice.pools.base import Pool
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from nmservice.pools.base import Pool, Resources
+from nmservice.pools.cpus import usable_cpus
+
+log = logging.getLogger(__name__)
+
+POOLS = "ray", "process", "slurm"
+SPOOL = "spool"
+"""The spool's name in the data folder, if the user gives no other."""
 
 
-def open_pool(workers: int | None = None, ray_address: str | None = None) -> Pool:
-    """A Ray of `workers` slots on this machine, or the cluster at `ray_address`."""
+class CannotOpen(OSError, ValueError):
+    """The settings name no pool that could work."""
+
+
+def open_pool(
+    workers: int | None = None,
+    ray_address: str | None = None,
+    *,
+    pool: str | None = None,
+    needs: Resources | None = None,
+    spool: Path | None = None,
+    sbatch: Sequence[str] = (),
+) -> Pool:
+    """The `pool` of that name, with `workers` slots or those of the cluster at `ray_address`.
+
+    If none is named it is the process pool, unless a run `needs` what only Ray can give.
+    """
+    only_ray = ray_address or (needs or {}).keys() - {"CPU"}
+    pool = pool or ("ray" if only_ray else "process")
+    _check(pool, ray_address, sbatch)
+    if pool == "process":
+        from nmservice.pools.process import ProcessPool
+
+        return ProcessPool(workers or usable_cpus())
+    if pool == "slurm":
+        raise CannotOpen("the Slurm pool is not installed")
     from nmservice.pools.ray.pool import RayPool
 
+    if ray_address and workers:
+        log.warning("--workers has no effect with --ray-address: the nodes bring the slots")
     return RayPool(workers, ray_address)
+
+
+def _check(pool: str, ray_address: str | None, sbatch: Sequence[str]) -> None:
+    if pool not in POOLS:
+        raise CannotOpen(f"--pool: expected one of {', '.join(POOLS)}, not {pool!r}")
+    if ray_address and pool != "ray":
+        raise CannotOpen(f"--ray-address cannot be used with --pool {pool}")
+    if sbatch and pool != "slurm":
+        raise CannotOpen("--sbatch needs --pool slurm")
+    if ray_address and not _is_address(ray_address):
+        raise CannotOpen(
+            f"cannot join Ray at {ray_address!r}: give the head's HOST:PORT, as for "
+            "`ray start --address`. The port is usually 6379."
+        )
+
+
+def _is_address(text: str) -> bool:
+    parts = re.fullmatch(r"auto|(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})", text)
+    return parts is not None and 0 < int(parts[1] or 1) < 2**16

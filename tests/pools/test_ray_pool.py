@@ -24,7 +24,7 @@ while True:
     heard.append(name)
     if name == "start" and subject.job == "crash":
         raise ConnectionError("the head has gone")
-    if name == "start" and subject.x:
+    if name == "start" and subject.request.x:
         server.send(("ended", subject.id, heard))
 """
 

@@ -5,7 +5,9 @@ import select
 import socket
 import subprocess
 import sys
+import threading
 import time
+import weakref
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -30,6 +32,9 @@ _BOOT = (
     "import sys; sys.path.insert(0, sys.argv[1]); from nmworker.keeper import main;"
     "del sys.path[0]; main(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))"
 )
+
+_alive: "weakref.WeakSet[Host]" = weakref.WeakSet()
+_lock = threading.Lock()
 
 
 def settings(cpus: float) -> dict[str, str]:
@@ -80,10 +85,11 @@ class Host:
         self._poll = select.poll()
         for descriptor in (*self._tails, self._channel.fileno()):
             self._poll.register(descriptor, select.POLLIN)
+        _alive.add(self)
 
     def usable(self) -> bool:
         """Whether an idle host is still there. It has nothing to say unless it has ended."""
-        return not self._ready(0)
+        return not (self._channel.closed or self._ready(0))
 
     def send(self, task: Task, request: Request) -> None:
         self.stdout.clear()
@@ -111,9 +117,10 @@ class Host:
 
     def close(self, wait: float = 0.0) -> int | None:
         """End the host and all that it started. Gives its return code if it ends within `wait`."""
+        if self._channel.closed:
+            return None
         said = self._hear(wait)
-        with suppress(OSError):
-            self._lifeline.shutdown(socket.SHUT_WR)
+        self.dismiss()
         self._poll.unregister(self._channel.fileno())
         self._poll.register(self._lifeline, select.POLLIN)
         end = time.monotonic() + 2 * PATIENCE
@@ -124,6 +131,11 @@ class Host:
             self._launcher.wait(PATIENCE)
         self.release()
         return int(said) if said else None
+
+    def dismiss(self) -> None:
+        """Tell the keeper to end the host, without waiting for that."""
+        with suppress(OSError):
+            self._lifeline.shutdown(socket.SHUT_WR)
 
     def release(self) -> None:
         """Close this process's ends of the connections."""
@@ -158,3 +170,54 @@ class Host:
             dropped.append(oldest := next(iter(sizes)))
             del sizes[oldest], self._tasks[oldest]
         return dropped
+
+
+class Hosts:
+    """Keeps up to `most` idle hosts of each kind for the next runs. Threads may share it."""
+
+    def __init__(self, most: int = 1) -> None:
+        self._most = most
+        self._idle: dict[str, list[Host]] = {}
+
+    def take(self, kind: str, cpus: float) -> Host:
+        """The last used host that suits, or a new one."""
+        wanted = settings(cpus)
+        with _lock:
+            idle = self._idle.get(kind, [])
+            host = next((host for host in reversed(idle) if host.settings == wanted), None)
+            if host:
+                idle.remove(host)
+        if host and host.usable():
+            return host
+        if host:
+            host.close()
+        return Host(kind, wanted)
+
+    def put_back(self, host: Host) -> None:
+        with _lock:
+            idle = self._idle.setdefault(host.kind, [])
+            idle.append(host)
+            surplus = idle.pop(0) if len(idle) > self._most else None
+        if surplus:
+            surplus.close()
+
+    def close(self) -> None:
+        """End the idle hosts, and remove their folders."""
+        with _lock:
+            hosts = [host for idle in self._idle.values() for host in idle]
+            self._idle.clear()
+        for host in hosts:
+            if host.usable():
+                host.dismiss()  # so that they all clean up at once
+        for host in hosts:
+            host.close()
+
+
+def _disown() -> None:
+    """A forked copy of this process must neither use its hosts nor keep them alive."""
+    for host in list(_alive):
+        host.release()
+    _lock.release()
+
+
+os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_disown)

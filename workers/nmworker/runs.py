@@ -3,15 +3,13 @@
 import atexit
 import functools
 import math
-import os
 import re
-import threading
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 from nmworker.expression import ExpressionError, parse
-from nmworker.host import Host, settings
+from nmworker.host import Host, Hosts
 from nmworker.outcomes import failed, from_exception, from_value, measured, with_output
 from nmworker.processes import cause_of_exit, describe_exit
 from nmworker.task import Outcome, Request, Task
@@ -28,15 +26,17 @@ _OWN_FRAMES = re.compile(
 """The part of Python's report on a crash or a time-out that is not about the user's code."""
 
 _parse = functools.lru_cache(maxsize=64)(parse)
-_idle: dict[str, Host] = {}
-_lock = threading.Lock()
+_hosts = Hosts()
 
 
 class Run:
     """One evaluation, for use by one thread. After its end, `stdout` and `stderr` hold the last
     of what it printed."""
 
-    def __init__(self, source: Host | Outcome, timeout: float | None = None) -> None:
+    def __init__(
+        self, source: Host | Outcome, timeout: float | None = None, hosts: Hosts = _hosts
+    ) -> None:
+        self._hosts = hosts
         self._host = source if isinstance(source, Host) else None
         self._outcome = source if isinstance(source, Outcome) else None
         self._timeout = math.inf if timeout is None else timeout
@@ -56,7 +56,7 @@ class Run:
             if isinstance(message, Outcome):
                 late = not self._loading and message.seconds > limit
                 self._end(host, self._timed_out(limit) if late else message)
-                _put_back(host)
+                self._hosts.put_back(host)
             elif message is not None:
                 self._loading, self._since = False, message
             elif time.monotonic() >= self._since + limit:
@@ -105,8 +105,8 @@ class Run:
         self._outcome = outcome if good else with_output(outcome, self.stdout, self.stderr)
 
 
-def start(task: Task, request: Request) -> Run:
-    """Begin a run.
+def start(task: Task, request: Request, hosts: Hosts = _hosts) -> Run:
+    """Begin a run, in one of `hosts`.
 
     OSError means that this machine cannot start a process, which is no fault of the point.
     """
@@ -115,13 +115,13 @@ def start(task: Task, request: Request) -> Run:
         return Run(_calculate(task, request.x))
     if kind not in ("python", "command"):
         return Run(failed(f"a worker cannot run an objective of type {kind!r}"))
-    host = _take(kind, task.cpus)
+    host = hosts.take(kind, task.cpus)
     try:
         host.send(task, request)
     except BaseException:
         host.close()
         raise
-    return Run(host, task.timeout)
+    return Run(host, task.timeout, hosts)
 
 
 def evaluate(task: Task, request: Request) -> Outcome:
@@ -131,17 +131,13 @@ def evaluate(task: Task, request: Request) -> Outcome:
 def warm(kind: str = "python", cpus: float = 1) -> None:
     """Start, without waiting for it, the process that objectives of this type will run in."""
     if kind in ("python", "command"):
-        _put_back(_take(kind, cpus))
+        _hosts.put_back(_hosts.take(kind, cpus))
 
 
 @atexit.register
 def close() -> None:
     """End the idle processes, and remove their folders. A later run starts new ones."""
-    with _lock:
-        hosts = list(_idle.values())
-        _idle.clear()
-    for host in hosts:
-        host.close()
+    _hosts.close()
 
 
 def _calculate(task: Task, x: Sequence[float]) -> Outcome:
@@ -151,31 +147,3 @@ def _calculate(task: Task, x: Sequence[float]) -> Outcome:
     except ExpressionError as error:
         outcome = failed(str(error))
     return replace(outcome, seconds=time.perf_counter() - began)
-
-
-def _take(kind: str, cpus: float) -> Host:
-    wanted = settings(cpus)
-    with _lock:
-        host = _idle.pop(kind, None)
-    if host and host.settings == wanted and host.usable():
-        return host
-    if host:
-        host.close()
-    return Host(kind, wanted)
-
-
-def _put_back(host: Host) -> None:
-    with _lock:
-        kept = _idle.setdefault(host.kind, host)
-    if kept is not host:
-        host.close()
-
-
-def _disown() -> None:
-    """A forked copy of the worker must neither use its hosts nor keep them alive."""
-    while _idle:
-        _idle.popitem()[1].release()
-    _lock.release()
-
-
-os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_disown)

@@ -14,6 +14,7 @@ from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection
 
 from nmservice.pools.base import Ended, Lost, Order, Pool, Resources
+from nmservice.pools.cpus import usable_cpus
 from nmservice.pools.ray.environment import ray_environment
 from nmservice.pools.ray.sessions import LOG, end_session, new_home
 from nmworker.task import Task
@@ -86,7 +87,7 @@ class RayPool(Pool):
     def __init__(self, workers: int | None = None, address: str | None = None) -> None:
         self.nodes: list[Resources] = []
         self.failures: list[str] = []
-        self._workers, self._address = workers or os.cpu_count() or 1, address
+        self._workers, self._address = workers or usable_cpus(), address
         self._ended: Ended = []
         self._alarm, self._bell = socket.socketpair()
         self._bell.setblocking(False)

@@ -1,0 +1,72 @@
+"""The pool that runs points in processes on this machine, with no Ray."""
+
+import sys
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from nmservice.pools.base import Lost, Order, Result
+from nmservice.pools.futures import FuturesPool
+from nmworker import runs
+from nmworker.host import Hosts
+from nmworker.task import Request, Task
+
+RETRY_SECONDS = 1.0
+"""The pause before a run is given back for which no process could be started."""
+QUICKEST_STOP, SLOWEST_STOP = 0.01, 0.2
+"""A run looks whether it is to stop after a twentieth of its age, within these seconds."""
+
+
+class ProcessPool(FuturesPool):
+    """A thread attends each run, so time-outs hold while the coordinator is busy.
+
+    Processes are started as runs need them, and are used again.
+    """
+
+    def __init__(self, workers: int) -> None:
+        super().__init__(workers)
+        self.failures: list[str] = []
+        self._hosts = Hosts(workers)
+        # The coordinator limits the runs. Stopped ones keep their threads while they clean up.
+        self._threads = ThreadPoolExecutor(sys.maxsize, "run")
+        self._stops: dict[int, threading.Event] = {}
+
+    def start(self, order: Order, task: Task) -> None:
+        self._stops[order.id] = stopped = threading.Event()
+        self._watch(order.id, self._threads.submit(self._attend, task, order.request, stopped))
+
+    def stop(self, order: int) -> None:
+        if self._futures.pop(order, None):
+            self._stops.pop(order).set()
+
+    def _attend(self, task: Task, request: Request, stopped: threading.Event) -> Result:
+        began = time.monotonic()
+        try:
+            run = runs.start(task, request, self._hosts)
+        except OSError as error:
+            stopped.wait(RETRY_SECONDS)
+            return Lost(f"cannot start a process: {error}", began=False)
+        try:
+            while not stopped.is_set():
+                patience = (time.monotonic() - began) / 20
+                if outcome := run.wait(min(max(QUICKEST_STOP, patience), SLOWEST_STOP)):
+                    return outcome
+            return Lost("the run was stopped")
+        finally:
+            run.stop()
+
+    def _result(self, order: int, future: Future[Result]) -> Result:
+        del self._stops[order]
+        error = future.exception()
+        result = Lost(f"{type(error).__name__}: {error}") if error else future.result()
+        if isinstance(result, Lost) and not result.began:
+            self.failures = [*self.failures[-9:], result.cause]
+        else:
+            self.failures = []
+        return result
+
+    def close(self) -> None:
+        for order in list(self._futures):
+            self.stop(order)
+        self._threads.shutdown()
+        self._hosts.close()
