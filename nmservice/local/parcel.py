@@ -13,6 +13,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -20,21 +21,67 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from nmservice.local.call import Function
+from nmservice.local.call import RAISED, Caller, Function, _pickled
+from nmworker.task import Outcome, Request
 
 Cached = type(functools.cache(len))
 GENERATORS = random.Random, np.random.Generator, np.random.RandomState
 
 
-def pack(function: Function) -> bytes:
-    """What `call.in_worker` reads: this process's surroundings, then the function."""
+def pack(function: Function, environment: bool = True) -> bytes:
+    """What `call.in_worker` reads: this process's surroundings, then the function.
+
+    The `environment` may hold secrets, so it is not for other machines.
+    """
     path = [os.path.abspath(entry) for entry in sys.path]
-    surroundings = pickle.dumps((os.getcwd(), path, dict(os.environ)))
+    variables = dict(os.environ) if environment else {}
+    return pickle.dumps((os.getcwd(), path, variables)) + _pickle(function)
+
+
+class Portable:
+    """Makes a run in an executor. The function is pickled only if the executor pickles this.
+
+    So threads can run any function, and processes can run a lambda.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    def __call__(self, request: Request) -> Outcome:
+        return _run(self._function, request)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial, (_load_and_run, self._pickled)
+
+    @functools.cached_property
+    def _pickled(self) -> bytes:
+        try:
+            return _pickle(self._function)
+        except TypeError as error:
+            raise pickle.PicklingError(str(error)) from error
+
+
+def _run(function: Function, request: Request) -> Outcome:
+    caller, key = Caller(function), np.array(request.x, float).tobytes()
+    outcome = caller.outcome(key, request.seed)
+    if key not in caller.raised:
+        return outcome
+    return replace(outcome, outputs={RAISED: [outcome.error, _pickled(caller.raised[key])]})
+
+
+_load = functools.lru_cache(maxsize=2)(pickle.loads)
+
+
+def _load_and_run(function: bytes, request: Request) -> Outcome:
+    return _run(_load(function), request)
+
+
+def _pickle(function: Function) -> bytes:
     # By value, the caller's modules arrive as they are now, not as a fresh import would make them.
     with suppress(Exception), _own_modules_by_value():
-        return surroundings + _dumps(function)
+        return _dumps(function)
     try:
-        return surroundings + _dumps(function)
+        return _dumps(function)
     except Exception as error:
         raise TypeError(
             f"fun: it cannot be sent to workers: {error}. Open files, locks and connections "

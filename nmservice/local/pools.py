@@ -1,4 +1,4 @@
-"""The pools that run a Python function for a local job."""
+"""The pool that runs a Python function for a local job."""
 
 import base64
 import pickle
@@ -8,66 +8,122 @@ from dataclasses import replace
 import numpy as np
 
 from nmservice.local.call import PARCEL, RAISED, Caller, Function
-from nmservice.local.parcel import pack
-from nmservice.pools.base import Ended, Order
+from nmservice.local.options import RunOptions
+from nmservice.local.parcel import Portable, pack
+from nmservice.pools.base import Ended, Order, Pool, Resources
+from nmservice.pools.executor import ExecutorPool, MapPool
+from nmservice.pools.factory import open_pool
 from nmservice.pools.inline import InlinePool
-from nmservice.pools.ray.pool import RayPool
 from nmservice.search.problem import Key
-from nmworker.task import Cause, File, Outcome, Task
+from nmservice.spec.job import JobSpec
+from nmworker.task import Cause, File, Outcome, Request, Task
 
 MOST_STARTS = 3
-"""Of Ray, in a row and in vain."""
+"""Of the workers, in a row and in vain."""
 
 
-def _key(order: Order) -> Key:
-    return np.array(order.request.x, float).tobytes()
+def function_pool(function: Function, options: RunOptions, spec: JobSpec) -> "FunctionPool":
+    """The pool that the options ask for. With one worker and no time-out, it is this thread."""
+    timeout = spec.evaluation.timeout
+    if timeout and (options.executor is not None or options.mapper):
+        raise ValueError(
+            "timeout: an executor or a map cannot end a run. Use workers=N or ray_address, "
+            "or limit the time inside the function"
+        )
+    if options.executor is not None:
+        return FunctionPool(ExecutorPool(options.executor, options.slots, Portable(function)))
+    if options.mapper:
+        return FunctionPool(MapPool(options.mapper, Portable(function)))
+    if options.ray_address:
+        parcel = pack(function, environment=False)
+        return FunctionPool(open_pool(None, options.ray_address), parcel, most=options.count)
+    if options.slots > 1 or timeout:
+        parcel = pack(function)
+        return FunctionPool(open_pool(options.slots, needs=spec.evaluation.needs), parcel)
+    caller = Caller(function)
+    pool = FunctionPool(InlinePool(lambda request: caller.outcome(_key(request), request.seed)))
+    pool.raised = caller.raised
+    return pool
 
 
-class CallerPool(InlinePool):
-    """Calls the function in this thread, and keeps what it raises."""
-
-    def __init__(self, function: Function) -> None:
-        caller = Caller(function)
-        super().__init__(lambda request: caller.outcome(np.array(request.x, float).tobytes()))
-        self.exception = caller.raised.get
+def _key(request: Request) -> Key:
+    return np.array(request.x, float).tobytes()
 
 
-class WorkerPool(RayPool):
-    """A Ray of its own. The function goes out, and exceptions come back, past the store.
+class FunctionPool(Pool):
+    """Another pool, to which the function goes and from which exceptions come, past the store.
 
-    So a checkpoint holds no pickle, and a resumed run uses the function as it is now.
+    So a checkpoint holds no pickle, and a resumed run uses the function as it is now. For the
+    same reason no run outlives the call. At `most` so many of the other pool's slots are used.
     """
 
-    def __init__(self, function: Function, workers: int) -> None:
-        self._files = {PARCEL: File(pack(function))}
+    def __init__(self, pool: Pool, parcel: bytes | None = None, most: int | None = None) -> None:
+        self._pool, self._most = pool, most
+        self._files = {} if parcel is None else {PARCEL: File(parcel)}
+        self.title, self.stops, self.billed = pool.title, pool.stops, pool.billed
+        self.nodes = self._share(pool.nodes)
+        self.raised: dict[Key, Exception] = {}
         self._keys: dict[int, Key] = {}
-        self._raised: dict[Key, tuple[str, str | None]] = {}
-        super().__init__(workers)
 
     def start(self, order: Order, task: Task) -> None:
-        self._keys[order.id] = _key(order)
-        super().start(order, replace(task, files=self._files))
+        self._keys[order.id] = _key(order.request)
+        self._pool.start(order, replace(task, files=self._files))
 
     def stop(self, order: int) -> None:
-        self._keys.pop(order, None)
-        super().stop(order)
+        if self.stops:
+            self._keys.pop(order, None)
+        self._pool.stop(order)
 
     def wait(self, seconds: float) -> Ended:
-        if len(self.failures) >= MOST_STARTS:
-            raise RuntimeError(f"the workers cannot be started: {self.failures[-1]}")
+        if len(self._pool.failures) >= MOST_STARTS:
+            raise RuntimeError(f"the workers cannot be started: {self._pool.failures[-1]}")
         ended: Ended = []
-        for order, result in super().wait(seconds):
+        for order, result in self._pool.wait(seconds):
             key = self._keys.pop(order, b"")
             if isinstance(result, Outcome) and RAISED in result.outputs:
-                self._raised[key] = text, _ = result.outputs[RAISED]
+                text, data = result.outputs[RAISED]
+                self._keep(key, text, data)
                 result = replace(result, error=text, outputs={}, cause=Cause.ERROR)
             ended.append((order, result))
+        if (nodes := self._share(self._pool.nodes)) != self.nodes:
+            self.nodes = nodes
         return ended
 
-    def exception(self, key: Key) -> Exception | None:
-        text, data = self._raised.get(key, ("", None))
+    def _share(self, nodes: list[Resources]) -> list[Resources]:
+        too_many = self._most and sum(node.get("CPU", 0) for node in nodes) > self._most
+        return [{"CPU": self._most}] if self._most and too_many else nodes
+
+    def _keep(self, key: Key, text: str, data: str | None) -> None:
         with suppress(Exception):  # not every exception survives pickling
             error: Exception = pickle.loads(base64.b64decode(data or ""))
             error.add_note(f"In a worker: {text}")
-            return error
-        return None
+            self.raised[key] = error
+
+    def exception(self, key: Key) -> Exception | None:
+        """What the function raised at a point, if it is at hand."""
+        return self.raised.get(key)
+
+    def now(self) -> float:
+        return self._pool.now()
+
+    def demand(self, wanted: list[Resources]) -> None:
+        self._pool.demand(wanted[: self._most])
+
+    def wake(self) -> None:
+        self._pool.wake()
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+class CallerPool(FunctionPool):
+    def __init__(self, function: Function) -> None:
+        caller = Caller(function)
+        super().__init__(InlinePool(lambda request: caller.outcome(_key(request), request.seed)))
+        self.raised = caller.raised
+
+
+class WorkerPool(FunctionPool):
+    def __init__(self, function: Function, workers: int) -> None:
+        parcel = pack(function)
+        super().__init__(open_pool(workers), parcel)

@@ -19,6 +19,8 @@ __all__ = ["Run", "close", "evaluate", "from_exception", "from_value", "start", 
 LOAD_SECONDS = 30.0
 """Starting Python and importing a job's module are not part of an evaluation. They have a
 time-out of their own: this, or the job's if that is longer."""
+PACK_SECONDS = 30.0
+"""A command whose folder is to be kept ends itself at its time-out, and has this long to pack."""
 
 _OWN_FRAMES = re.compile(
     r'^(?:  File "(?:.*/nmworker/\w+\.py|<string>)", line \d+ in .*|Extension modules: .*)\n?', re.M
@@ -33,13 +35,12 @@ class Run:
     """One evaluation, for use by one thread. After its end, `stdout` and `stderr` hold the last
     of what it printed."""
 
-    def __init__(
-        self, source: Host | Outcome, timeout: float | None = None, hosts: Hosts = _hosts
-    ) -> None:
-        self._hosts = hosts
+    def __init__(self, source: Host | Outcome, task: Task, hosts: Hosts = _hosts) -> None:
         self._host = source if isinstance(source, Host) else None
         self._outcome = source if isinstance(source, Outcome) else None
-        self._timeout = math.inf if timeout is None else timeout
+        self._hosts = hosts
+        self._timeout = math.inf if task.timeout is None else task.timeout
+        self._grace = PACK_SECONDS if task.objective.get("keep_failed") else 0.0
         self._loading, self._since = True, time.monotonic()
         self.stdout = self.stderr = ""
 
@@ -48,18 +49,20 @@ class Run:
         end = time.monotonic() + seconds
         while host := self._host:
             limit = max(self._timeout, LOAD_SECONDS) if self._loading else self._timeout
+            deadline = self._since + limit + (0 if self._loading else self._grace)
             try:
-                message = host.receive(min(end, self._since + limit) - time.monotonic())
+                message = host.receive(min(end, deadline) - time.monotonic())
             except EOFError:
                 self._crashed(host)
                 break
             if isinstance(message, Outcome):
-                late = not self._loading and message.seconds > limit
-                self._end(host, self._timed_out(limit) if late else message)
+                if not self._loading and message.seconds > limit and message.status != "timeout":
+                    message = replace(self._timed_out(limit), folder=message.folder)
+                self._end(host, message)
                 self._hosts.put_back(host)
             elif message is not None:
                 self._loading, self._since = False, message
-            elif time.monotonic() >= self._since + limit:
+            elif time.monotonic() >= deadline:
                 self._abort(host, self._timed_out(limit))
             elif time.monotonic() >= end:
                 break
@@ -112,16 +115,16 @@ def start(task: Task, request: Request, hosts: Hosts = _hosts) -> Run:
     """
     kind = task.objective["type"]
     if kind == "expression":
-        return Run(_calculate(task, request.x))
+        return Run(_calculate(task, request.x), task)
     if kind not in ("python", "command"):
-        return Run(failed(f"a worker cannot run an objective of type {kind!r}"))
+        return Run(failed(f"a worker cannot run an objective of type {kind!r}"), task)
     host = hosts.take(kind, task.cpus)
     try:
         host.send(task, request)
     except BaseException:
         host.close()
         raise
-    return Run(host, task.timeout, hosts)
+    return Run(host, task, hosts)
 
 
 def evaluate(task: Task, request: Request) -> Outcome:
