@@ -2,84 +2,65 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from nmservice.validation import Model, refuse, unknown
-from nmworker import expression, protocols, templates
-from nmworker.folders import path_fault
-from nmworker.outcomes import RunError, clean
+from nmservice.spec.comparisons import Comparison, Comparisons
+from nmservice.spec.fields import MAX_ITEMS, Argument, RelativePath, Text, at, one_of, valid_text
+from nmservice.spec.protocols import Dakota, DriverProtocol, Nomad
+from nmservice.validation import Model, Whole, refuse
+from nmworker import expression, templates
+from nmworker.equalities import is_equality, parse_equality
 from nmworker.task import File
 
-MAX_ITEMS = 1_000
-
-
-def _text(text: str) -> str:
-    if re.search("[\0\ud800-\udfff]", text):
-        refuse("contains a NUL character or invalid Unicode")
-    return text
-
-
-def _path(text: str) -> str:
-    if fault := path_fault(name := text.removeprefix("./")):
-        refuse(f"the path {ascii(text)[:200]} {fault}")
-    return name
-
-
-def _word(text: str) -> str:
-    if len(text.split()) != 1 or clean(text).strip() != text or len(text) > 200:
-        refuse("expected one word, with no spaces")
-    return text
-
-
-def _argument(value: object) -> object:
-    return repr(value) if type(value) in (int, float) else value
-
-
-Text = Annotated[str, Field(max_length=expression.MAX_LENGTH), AfterValidator(_text)]
-Argument = Annotated[Text, BeforeValidator(_argument, json_schema_input_type=str | float)]
-RelativePath = Annotated[str, AfterValidator(_path)]
-Word = Annotated[str, AfterValidator(_word)]
-
-
-def _one_of(what: str, key: str, models: Mapping[str, type[Model]], value: Any) -> Any:
-    """Validate as the model that `key` names, so that errors speak of that model alone."""
-    if isinstance(value, tuple(models.values())):
-        return value
-    if not isinstance(value, dict):
-        refuse(f"expected text, or a mapping with a {key!r}")
-    if key not in value:
-        refuse(f"the {key} is missing; expected one of {', '.join(models)}", key)
-    if not isinstance(value[key], str) or value[key] not in models:
-        refuse(unknown(what, value[key], models), key)
-    return models[value[key]].model_validate(value)
-
-
-@contextmanager
-def _at(*field: str | int, prefix: str = "") -> Iterator[None]:
-    try:
-        yield
-    except (expression.ExpressionError, RunError) as error:
-        refuse(clean(f"{prefix}{error}"), *field)
+_NOT_IDENTITY: dict[str, Any] = {
+    "keep_best": True,
+    "keep_failed": True,
+    "compare": {"__all__": {"name"}},
+}
+Returns = Annotated[
+    Literal["value", "residuals"], Field(description="With `residuals`, the job is a fit")
+]
+Equalities = Annotated[bool, Field(description="Whether it returns `equalities`, met when zero")]
 
 
 class _Objective(Model):
-    def check(self, names: Sequence[str], files: Mapping[str, File]) -> None:
-        """Refuse what does not fit the job's variables and files."""
+    type: str
+
+    def check(self, names: Sequence[str], files: Mapping[str, File], noisy: bool = False) -> None:
+        """Refuse what does not fit the job's variables and files. A `noisy` job has a seed."""
+
+    def identity(self) -> dict[str, Any]:
+        """All in its definition that can change a run's outcome, as JSON.
+
+        Keys at their defaults are left out, so that a release which adds keys gives the same.
+        """
+        keys = self.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_IDENTITY)
+        return {"type": self.type, **keys}
 
     @property
     def constrained(self) -> bool:
-        """Whether it declares constraints."""
+        """Whether it declares constraints, of either kind."""
+        return self.has_equalities
+
+    @property
+    def has_equalities(self) -> bool:
         return False
+
+    @property
+    def gives_residuals(self) -> bool:
+        return False
+
+    @property
+    def sigma_given(self) -> bool:
+        """Whether every residual is divided by a standard deviation that the job states."""
+        return False
+
+
+def _all_have_sigma(compare: Sequence[Comparison]) -> bool:
+    return bool(compare) and all(each.measured.sigma is not None for each in compare)
 
 
 class ExpressionObjective(_Objective):
@@ -88,8 +69,8 @@ class ExpressionObjective(_Objective):
     type: Literal["expression"] = "expression"
     expression: Text
 
-    def check(self, names: Sequence[str], files: Mapping[str, File]) -> None:
-        with _at("expression"):
+    def check(self, names: Sequence[str], files: Mapping[str, File], noisy: bool = False) -> None:
+        with at("expression"):
             expression.parse(self.expression, names)
 
 
@@ -98,7 +79,10 @@ class PythonObjective(_Objective):
 
     type: Literal["python"] = "python"
     function: Text = Field(description="module:name", examples=["model:misfit"])
-    args: dict[str, Any] = Field(default_factory=dict)
+    args: dict[str, Any] = Field({})
+    returns: Returns = "value"
+    compare: Comparisons = Field([], description="The function then returns a mapping of columns")
+    equalities: Equalities = False
 
     @field_validator("function")
     @classmethod
@@ -116,7 +100,7 @@ class PythonObjective(_Objective):
         for _ in range(50):
             for text in level:
                 if isinstance(text, str):
-                    _text(text)
+                    valid_text(text)
             lists = [[*v, *v.values()] if isinstance(v, dict) else v for v in level]
             level = [item for v in lists if isinstance(v, list | tuple) for item in v]
         if level:
@@ -126,11 +110,43 @@ class PythonObjective(_Objective):
         except (TypeError, ValueError) as error:
             refuse(f"expected only text, finite numbers, lists and mappings: {error}")
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.compare and self.returns == "residuals":
+            refuse("with `compare` the function returns columns; leave this out", "returns")
+        for i, comparison in enumerate(self.compare):
+            if comparison.simulated.file is not None:
+                cause = "a function returns its columns, and no file is read; leave this out"
+                refuse(cause, "compare", i, "simulated", "file")
+        return self
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.equalities
+
+    @property
+    def gives_residuals(self) -> bool:
+        return self.returns == "residuals" or bool(self.compare)
+
+    @property
+    def sigma_given(self) -> bool:
+        return _all_have_sigma(self.compare)
+
 
 class ExternalObjective(_Objective):
     """No worker: a person or a program fetches points with `ask` and posts values with `tell`."""
 
     type: Literal["external"] = "external"
+    returns: Returns = "value"
+    equalities: Equalities = False
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.equalities
+
+    @property
+    def gives_residuals(self) -> bool:
+        return self.returns == "residuals"
 
 
 class Output(Model):
@@ -155,83 +171,6 @@ class Output(Model):
         return pattern
 
 
-NomadType = Literal["OBJ", "PB", "CSTR", "EB", "F", "CNT_EVAL", "NOTHING", "EXTRA_O", "-"]
-
-
-class Nomad(Model):
-    """A NOMAD blackbox."""
-
-    name: Literal["nomad"]
-    output_types: list[NomadType] = Field(
-        ["OBJ"], max_length=MAX_ITEMS, description="As in BB_OUTPUT_TYPE"
-    )
-    redirection: bool = Field(True, description="As in BB_REDIRECTION")
-
-    @field_validator("output_types", mode="before", json_schema_input_type=str | list[NomadType])
-    @classmethod
-    def _split(cls, types: Any) -> Any:
-        return types.upper().split() if isinstance(types, str) else types
-
-    @model_validator(mode="after")
-    def _one_objective(self) -> Self:
-        if (count := self.output_types.count("OBJ")) != 1:
-            refuse(f"expected one OBJ, found {count}", "output_types")
-        return self
-
-
-class Inequality(Model):
-    """A response that must lie between limits."""
-
-    short_form = "name"
-
-    name: Word
-    lower: float | None = None
-    upper: float | None = 0.0
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.lower is not None and self.upper is not None and self.lower > self.upper:
-            refuse(f"above upper ({self.upper:g}); for no upper limit, write upper: null", "lower")
-        return self
-
-
-class Dakota(Model):
-    """A Dakota analysis driver, as called by the fork interface."""
-
-    name: Literal["dakota"]
-    objective: Word = Field("obj_fn", description="The label of the first response")
-    inequalities: list[Inequality] = Field([], max_length=MAX_ITEMS)
-    analysis_components: list[Word] = Field([], max_length=MAX_ITEMS)
-    format: Literal["standard", "json"] = "standard"
-
-    @field_validator("inequalities", mode="before", json_schema_input_type=int | list[Inequality])
-    @classmethod
-    def _count(cls, given: Any) -> Any:
-        counted = type(given) is int and 0 <= given <= MAX_ITEMS
-        return [f"nln_ineq_con_{i + 1}" for i in range(given)] if counted else given
-
-    @property
-    def labels(self) -> list[str]:
-        return [self.objective, *(inequality.name for inequality in self.inequalities)]
-
-    @model_validator(mode="after")
-    def _distinct(self) -> Self:
-        if len(set(self.labels)) < len(self.labels):
-            refuse("two responses have the same name", "inequalities")
-        return self
-
-
-def _protocol(value: Any) -> Any:
-    value = {"name": value} if isinstance(value, str) else value
-    return _one_of("protocol", "name", {"nomad": Nomad, "dakota": Dakota}, value)
-
-
-DriverProtocol = Annotated[
-    Nomad | Dakota,
-    BeforeValidator(_protocol, json_schema_input_type=Literal["nomad", "dakota"] | Nomad | Dakota),
-]
-
-
 class CommandObjective(_Objective):
     """A program, run with no shell in a fresh folder that holds the job's files."""
 
@@ -240,9 +179,12 @@ class CommandObjective(_Objective):
     templates: list[RelativePath] = Field([], max_length=MAX_ITEMS)
     outputs: dict[str, Output] = Field({}, max_length=MAX_ITEMS)
     value: Text | None = Field(None, description="By default, the last line of stdout")
+    compare: Comparisons = Field([], description="In place of `value`, for a fit")
+    residuals: list[Text] = Field([], max_length=MAX_ITEMS, description="In place of `value`")
     constraints: list[Text] = Field([], max_length=MAX_ITEMS)
     protocol: DriverProtocol | None = None
     keep_best: bool = Field(False, description="Keep the folder of the best run")
+    keep_failed: Whole = Field(0, le=100, description="Keep the folders of so many failed runs")
 
     @model_validator(mode="before")
     @classmethod
@@ -255,41 +197,67 @@ class CommandObjective(_Objective):
     def _consistent(self) -> Self:
         if not self.run[0].strip():
             refuse("the program's name is empty", "run", 0)
-        if self.protocol and self.value is not None:
-            refuse(f"the {self.protocol.name} protocol gives the value; leave this out", "value")
-        if sum(map(len, self.constraints)) > expression.MAX_LENGTH:
-            refuse(f"longer than {expression.MAX_LENGTH:,} characters in all", "constraints")
+        if self.value is not None and (self.compare or self.residuals):
+            refuse("a fit's value is the sum of its squared residuals; leave this out", "value")
+        if isinstance(self.protocol, Nomad) and self.protocol.objectives > 1 and not self._combines:
+            cause = f"expected one OBJ, found {self.protocol.objectives}; combine them with `value`"
+            refuse(cause, "protocol", "output_types")
+        for key, texts in ("constraints", self.constraints), ("residuals", self.residuals):
+            if sum(map(len, texts)) > expression.MAX_LENGTH:
+                refuse(f"longer than {expression.MAX_LENGTH:,} characters in all", key)
         for name in self.outputs:
             if not 0 < len(name) <= 200 or not name.isprintable() or name in expression.RESERVED:
                 refuse(f"{ascii(name)[:80]} cannot be the name of an output", "outputs")
         return self
 
     @property
-    def constrained(self) -> bool:
-        if isinstance(self.protocol, Nomad):
-            declared = any(t in protocols.NOMAD_CONSTRAINTS for t in self.protocol.output_types)
-        else:
-            declared = bool(self.protocol and self.protocol.inequalities)
-        return declared or bool(self.constraints)
+    def _combines(self) -> bool:
+        """Whether the job says itself what to minimize, whatever a protocol would."""
+        return self.value is not None or bool(self.compare or self.residuals)
 
-    def check(self, names: Sequence[str], files: Mapping[str, File]) -> None:
-        self._check_inputs(names, files)
-        taken = {*names, *(self.protocol.labels if isinstance(self.protocol, Dakota) else ())}
+    @property
+    def constrained(self) -> bool:
+        return bool(self.constraints) or bool(self.protocol and self.protocol.constrained)
+
+    @property
+    def has_equalities(self) -> bool:
+        declared = isinstance(self.protocol, Dakota) and bool(self.protocol.equalities)
+        return declared or any(map(is_equality, self.constraints))
+
+    @property
+    def gives_residuals(self) -> bool:
+        if self._combines:
+            return self.value is None
+        return isinstance(self.protocol, Dakota) and bool(self.protocol.calibration_terms)
+
+    @property
+    def sigma_given(self) -> bool:
+        return _all_have_sigma(self.compare) and not self.residuals
+
+    def check(self, names: Sequence[str], files: Mapping[str, File], noisy: bool = False) -> None:
+        self._check_inputs(names, files, noisy)
+        labels = self.protocol.labels if self.protocol else []
+        taken = {*names, *(labels if isinstance(self.protocol, Dakota) else ())}
         for name in self.outputs:
             if name in taken:
                 refuse(f"{name!r} is already the name of a variable or response", "outputs", name)
-        known = [*names, *self.outputs]
+        known = [*labels, *names, *self.outputs]
         if self.value is not None:
-            with _at("value"):
+            with at("value"):
                 expression.parse(self.value, known)
+        for i, text in enumerate(self.residuals):
+            with at("residuals", i):
+                expression.parse(text, known)
         for i, text in enumerate(self.constraints):
-            with _at("constraints", i):
-                expression.parse_constraint(text, known)
+            with at("constraints", i):
+                (parse_equality if is_equality(text) else expression.parse_constraint)(text, known)
 
-    def _check_inputs(self, names: Sequence[str], files: Mapping[str, File]) -> None:
-        values = templates.named(names, [False] * len(names), [1.0] * len(names))
+    def _check_inputs(self, names: Sequence[str], files: Mapping[str, File], noisy: bool) -> None:
+        values = templates.named(
+            names, [False] * len(names), [1.0] * len(names), 1 if noisy else None
+        )
         for i, word in enumerate(self.run):
-            with _at("run", i):
+            with at("run", i):
                 templates.render(word, values)
         if self.run[0].startswith("./") and self.run[0][2:] not in files:
             refuse(f"{self.run[0][2:82]!r} is not among the job's files", "run", 0)
@@ -299,9 +267,9 @@ class CommandObjective(_Objective):
                 refuse(f"{name!r} is not among the job's files{advice}", "templates", i)
             if name in self.templates[:i]:
                 refuse(f"{name!r} is listed twice", "templates", i)
-            with _at("templates", i, prefix=f"{name}: "):
+            with at("templates", i, prefix=f"{name}: "):
                 templates.render_file(files[name].content, values)
-        if isinstance(self.protocol, Dakota) and self.protocol.format == "standard":
+        if isinstance(self.protocol, Dakota) and self.protocol.format != "json":
             for name in names:
                 if len(name.split()) != 1:
                     refuse(f"Dakota's files cannot hold the spaces in {name!r}", "protocol")
@@ -323,7 +291,7 @@ def _objective(value: Any) -> Any:
     if isinstance(value, dict) and "type" not in value:
         kinds = [kind for key, kind in _TELLING_KEYS.items() if key in value]
         value = {"type": kinds[0], **value} if kinds else value
-    return _one_of("type of objective", "type", _TYPES, value)
+    return one_of("type of objective", "type", _TYPES, value)
 
 
 Objective = Annotated[

@@ -79,7 +79,7 @@ def nested(depth):
         (command(outputs={"gain": "(.)"}, value="gian"), ("value",), "did you mean 'gain'?"),
         (command(constraints=["a <= 1", "b"]), ("constraints", 1), "must compare"),
         (command(protocol="dakotta"), ("protocol", "name"), "did you mean 'dakota'?"),
-        (command(protocol="nomad", value="a"), ("value",), "gives the value"),
+        (command(residuals=["a"], value="a"), ("value",), "sum of its squared residuals"),
         (
             command(protocol={"name": "nomad", "output_types": "OBJ OBJ"}),
             ("protocol", "output_types"),

@@ -157,7 +157,7 @@ def test_a_constraint_with_no_value_is_nan(text):
         ("x + y", "must compare"),
         ("x <= 1 or y <= 1", "must compare"),
         ("0 <= x < 1", "not < at position 8"),
-        ("x == y", "a tolerance"),
+        ("x == y and x <= 1", "a constraint of its own"),
         ("x = y", "compare with <="),
     ],
 )

@@ -45,7 +45,7 @@ def parse(text: str, names: Sequence[str]) -> Callable[[Sequence[float]], float]
     An overflow gives an infinity. Where there is no value, as for `1/0`, the function raises
     ExpressionError.
     """
-    parser = _Parser(text, names)
+    parser = Parser(text, names)
     program, result = parser.program, parser.result()
 
     def function(x: Sequence[float]) -> float:
@@ -59,7 +59,7 @@ def parse(text: str, names: Sequence[str]) -> Callable[[Sequence[float]], float]
 
 def parse_constraint(text: str, names: Sequence[str]) -> Callable[[Sequence[float]], float]:
     """The margin by which `a <= b`, `a >= b` or a chain of them holds: NaN if it has no value."""
-    parser = _Parser(text, names)
+    parser = Parser(text, names)
     program = parser.program
     _to_margin(program, result := parser.result())
 
@@ -68,6 +68,12 @@ def parse_constraint(text: str, names: Sequence[str]) -> Callable[[Sequence[floa
         return value if isinstance(value, float) else math.nan
 
     return margin
+
+
+def names_in(text: str) -> list[str]:
+    """The words in `text` that could be variables."""
+    found = (match["name"] or match["quoted"] for match in _TOKEN.finditer(normal(text)))
+    return list(dict.fromkeys(name.strip("`") for name in found if name and name not in RESERVED))
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -106,7 +112,7 @@ def _fail(cause: str, token: _Token, advice: str = "") -> NoReturn:
     raise ExpressionError(f"{cause} at position {token.position}{advice}")
 
 
-class _Program:
+class Program:
     """Steps over numbered cells: the variables first, then constants and results."""
 
     def __init__(self, size: int) -> None:
@@ -134,7 +140,7 @@ class _Program:
         return cells
 
 
-def _to_margin(program: _Program, result: int) -> None:
+def _to_margin(program: Program, result: int) -> None:
     """Turn the comparisons that make up `result` into differences, and their `and` into `min`."""
     wanted = {result}
     for index in reversed(range(len(program.steps))):
@@ -146,15 +152,14 @@ def _to_margin(program: _Program, result: int) -> None:
             larger_first = operands if token.text == ">=" else operands[::-1]
             program.steps[index] = BINARY["-"][1], larger_first, target, token
         elif target in wanted and token.text in COMPARISONS:
-            band = "; give an equality a tolerance, as in 'abs(a - b) <= 0.01'"
-            _fail(
-                f"a constraint takes <= or >=, not {token.text}", token, band * (token.text == "==")
-            )
+            if token.text == "==":
+                _fail("an equality must be a constraint of its own, so split this one", token)
+            _fail(f"a constraint takes <=, >= or ==, not {token.text}", token)
         else:
             continue
         wanted.remove(target)
     if wanted:
-        raise ExpressionError("a constraint must compare with <= or >=, as in 'a + b <= 3'")
+        raise ExpressionError("a constraint must compare with <=, >= or ==, as in 'a + b <= 3'")
 
 
 def _fault(error: Exception, token: _Token, operands: list[Any]) -> ExpressionError:
@@ -170,13 +175,15 @@ def _fault(error: Exception, token: _Token, operands: list[Any]) -> ExpressionEr
     return ExpressionError(f"{cause} at position {token.position}")
 
 
-class _Parser:
+class Parser:
+    """Turns text into a `Program`."""
+
     def __init__(self, text: str, names: Sequence[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise ExpressionError(f"the expression is longer than {MAX_LENGTH:,} characters")
         self.text = normal(text)
         self.names = {normal(name): cell for cell, name in enumerate(names)}
-        self.program = _Program(len(names))
+        self.program = Program(len(names))
         self.compared: dict[int, int] = {}
         """For the cell of each comparison, the cell of its last operand."""
         self.values: list[int] = []

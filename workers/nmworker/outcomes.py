@@ -7,10 +7,15 @@ import re
 import reprlib
 import traceback
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nmworker.task import Cause, Outcome
+
+if TYPE_CHECKING:
+    from numpy import float64
+    from numpy.typing import NDArray
 
 MAX_CAUSE = 500
 MAX_EVIDENCE = 3_000
@@ -18,6 +23,9 @@ MAX_EVIDENCE = 3_000
 MAX_OUTPUTS = 64_000
 """Characters of JSON."""
 MAX_CONSTRAINTS = 10_000
+MAX_RESIDUALS = 200_000
+LEFT_OUT = "(left out)"
+"""The output that tells of those for which there was no room."""
 
 _UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
@@ -27,20 +35,38 @@ class RunError(Exception):
     """A run has no value, for a reason that the message tells in full."""
 
 
-def from_value(value: object, seconds: float = 0.0) -> Outcome:
-    """The outcome for what a Python objective returned: a number, or a mapping with `f`."""
+def from_value(
+    value: object, seconds: float = 0.0, *, residuals: bool = False, equalities: bool = False
+) -> Outcome:
+    """The outcome for what a Python objective returned: a number, or a mapping with `f`.
+
+    With `residuals`, it is an array or a mapping with that key. With `equalities`, the mapping
+    has that key too. Keys that are not declared in this way are ordinary outputs.
+    """
     try:
-        if not isinstance(value, Mapping):
-            return measured(_number(value, "the objective returned"), seconds=seconds)
-        if "f" not in value:
-            raise RunError(f"the objective returned no 'f' among {reprlib.repr(list(value))}")
-        outputs = {key: item for key, item in value.items() if key not in ("f", "constraints")}
-        f = _number(value["f"], "the objective's 'f' is")
-        return measured(f, _constraints(value.get("constraints")), outputs, seconds)
+        return replace(_returned(value, residuals, equalities), seconds=seconds)
     except RunError as error:
         return failed(str(error), seconds=seconds)
     except Exception as error:  # raised by a method of the user's own object
         return from_exception(error, seconds)
+
+
+def _returned(value: object, residuals: bool, equalities: bool) -> Outcome:
+    if isinstance(value, Outcome):  # from a caller that has already judged the value
+        return value
+    key = "residuals" if residuals else "f"
+    what = f"the objective's {key!r} is" if isinstance(value, Mapping) else "the objective returned"
+    outputs = dict(value) if isinstance(value, Mapping) else {key: value}
+    for needed in (key, "equalities") if equalities else (key,):
+        if needed not in outputs:
+            among = f" among {reprlib.repr(list(value))}" if isinstance(value, Mapping) else ""
+            raise RunError(f"the objective returned no {needed!r}{among}")
+    answer = outputs.pop(key)
+    margins = _constraints(outputs.pop("constraints", None), "constraint", ">= 0")
+    gaps = _constraints(outputs.pop("equalities"), "equality", "0") if equalities else []
+    if residuals:
+        return fitted(answer, margins, outputs, equalities=gaps)
+    return measured(_number(answer, what), margins, outputs, equalities=gaps)
 
 
 def from_exception(error: BaseException, seconds: float = 0.0, doing: str = "") -> Outcome:
@@ -58,14 +84,56 @@ def measured(
     constraints: Iterable[float] = (),
     outputs: Mapping[Any, object] | None = None,
     seconds: float = 0.0,
+    equalities: Iterable[float] = (),
 ) -> Outcome:
     """The outcome for these values: a failure if one of them is NaN."""
-    kept, margins = _outputs(outputs) if outputs else {}, tuple(constraints)
-    causes = [f"constraint {i + 1} is NaN" for i, c in enumerate(margins) if math.isnan(c)]
-    if math.isnan(f) or causes:
-        cause = "the value is NaN" if math.isnan(f) else causes[0]
-        return Outcome("failed", outputs=kept, error=cause, seconds=seconds, cause=Cause.NAN)
-    return Outcome("ok", f, margins, kept, seconds=seconds)
+    kept, margins, gaps = kept_outputs(outputs or {}), tuple(constraints), tuple(equalities)
+    causes = ["the value is NaN"] if math.isnan(f) else []
+    causes += [f"constraint {i} is NaN" for i, c in enumerate(margins, 1) if math.isnan(c)]
+    causes += [f"equality {i} is NaN" for i, c in enumerate(gaps, 1) if math.isnan(c)]
+    if causes:
+        return Outcome("failed", outputs=kept, error=causes[0], seconds=seconds, cause=Cause.NAN)
+    return Outcome("ok", f, margins, kept, seconds=seconds, equalities=gaps)
+
+
+def fitted(
+    residuals: object,
+    constraints: Iterable[float] = (),
+    outputs: Mapping[Any, object] | None = None,
+    seconds: float = 0.0,
+    equalities: Iterable[float] = (),
+) -> Outcome:
+    """The outcome for a fit's residuals: a failure if one of them is not finite.
+
+    Raises RunError unless they are from 1 to MAX_RESIDUALS real numbers.
+    """
+    import numpy as np  # which most commands do without
+
+    values = real_array(residuals, "the residuals").ravel()
+    if not 0 < len(values) <= MAX_RESIDUALS:
+        raise RunError(f"a fit takes 1 to {MAX_RESIDUALS:,} residuals, not {len(values):,}")
+    with np.errstate(all="ignore"):
+        f = float(np.square(values).sum())
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        cause = f"residual {bad[0] + 1} is {'NaN' if np.isnan(values[bad[0]]) else 'infinite'}"
+        return replace(measured(math.nan, (), outputs, seconds), error=cause)
+    outcome = measured(f, constraints, outputs, seconds, equalities)
+    return replace(outcome, residuals=values.tobytes()) if outcome.status == "ok" else outcome
+
+
+def real_array(given: object, what: str) -> "NDArray[float64]":
+    """Doubles, with NaN for masked ones. NumPy alone would take text, None and complex numbers."""
+    import numpy as np
+
+    with suppress(TypeError, ValueError, OverflowError):
+        array = np.asanyarray(given)
+        objects = array.dtype.kind == "O" and not any(
+            isinstance(item, str | bytes | complex | None) for item in array.flat
+        )
+        if objects or array.dtype.kind in "fiu":
+            real = array.astype(float)
+            return np.asarray(real.filled(math.nan) if hasattr(real, "filled") else real)
+    raise RunError(f"{what} must be an array of real numbers, not {reprlib.repr(given)}")
 
 
 def failed(cause: str, evidence: str = "", seconds: float = 0.0) -> Outcome:
@@ -94,7 +162,9 @@ def _tail(text: str) -> str:
 def _number(value: Any, what: str) -> float:
     if type(value) is float:
         return value
-    if getattr(value, "size", None) == 1 and hasattr(value, "item"):  # as SciPy allows
+    for _ in range(2):  # [f] and [[f]], as SciPy allows
+        value = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+    if getattr(value, "size", None) == 1 and hasattr(value, "item"):
         value = math.nan if getattr(value, "mask", False) else value.item()
     if not isinstance(value, str | bytes | bytearray):
         try:
@@ -106,7 +176,7 @@ def _number(value: Any, what: str) -> float:
     raise RunError(f"{what} {reprlib.repr(value)}, which is not one real number")
 
 
-def _constraints(values: Any) -> list[float]:
+def _constraints(values: Any, kind: str, met: str) -> list[float]:
     if values is None:
         return []
     if isinstance(values, Mapping):
@@ -121,14 +191,15 @@ def _constraints(values: Any) -> list[float]:
     for number, item in enumerate(items, 1):
         if isinstance(item, bool) or getattr(item, "dtype", None) == "bool":
             # False would count as 0, and so as met.
-            raise RunError(f"constraint {number} is {item}; return a number, met when >= 0")
-    return [_number(item, f"constraint {number} is") for number, item in enumerate(items, 1)]
+            raise RunError(f"{kind} {number} is {item}; return a number, met when {met}")
+    return [_number(item, f"{kind} {number} is") for number, item in enumerate(items, 1)]
 
 
-def _outputs(outputs: Mapping[Any, object]) -> dict[str, Any]:
+def kept_outputs(outputs: Mapping[Any, object]) -> dict[str, Any]:
     """The outputs as JSON values, with a note in place of each that does not fit."""
-    kept, room = {}, MAX_OUTPUTS
-    for key, value in outputs.items():
+    kept: dict[str, Any] = {}
+    room = MAX_OUTPUTS - 500  # for the last note
+    for count, (key, value) in enumerate(outputs.items()):
         name = clean(str(key)[:200])
         try:
             plain = _Converter(room).convert(value)
@@ -138,6 +209,8 @@ def _outputs(outputs: Mapping[Any, object]) -> dict[str, Any]:
             plain = "(too large to keep)"
         room -= len(json.dumps({name: plain}))
         if room < 0:
+            rest = f"{len(outputs) - count:,} more outputs, from {name[:30]!r} on"
+            kept[LEFT_OUT] = f"{rest}: a run keeps {MAX_OUTPUTS:,} characters of them"
             break
         kept[name] = plain
     return kept

@@ -5,7 +5,7 @@ Sources: the manuals of NOMAD 4 ("Basic usage") and of Dakota ("Coupling to a si
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nmworker.outcomes import RunError
@@ -13,7 +13,8 @@ from nmworker.reading import count_fault, quote, read_number
 
 NOMAD_INPUT = "nomad-input.txt"
 NOMAD_OUTPUT = f"{NOMAD_INPUT}.output"
-NOMAD_CONSTRAINTS = ("PB", "CSTR", "EB", "F")
+NOMAD_OBJECTIVES = ("OBJ", "OBJ-R")
+NOMAD_CONSTRAINTS = ("PB", "CSTR", "EB", "F", "PB-R")
 DAKOTA_PARAMETERS = "params.in"
 DAKOTA_RESULTS = "results.out"
 DAKOTA_INFINITY = 1e30
@@ -29,6 +30,13 @@ class Response(NamedTuple):
 
 def nomad_input(values: Mapping[str, float]) -> str:
     return " ".join(map(repr, values.values())) + "\n"
+
+
+def nomad_labels(types: Sequence[str]) -> list[str]:
+    """The outputs' names, by type and place: `OBJ_1`, `PB_2`."""
+    return [
+        f"{kind.removesuffix('-R').replace('-', 'NOTHING')}_{i}" for i, kind in enumerate(types, 1)
+    ]
 
 
 def nomad_response(protocol: Mapping[str, Any], line: str) -> Response:
@@ -56,7 +64,7 @@ def dakota_parameters(
     """Continuous variables come before integers. Reals get the 17 digits that lose nothing."""
     variables = sorted(values.items(), key=lambda item: isinstance(item[1], int))
     reals = [name for name, value in variables if not isinstance(value, int)]
-    labels, components = _labels(protocol), protocol["analysis_components"]
+    labels, components = dakota_labels(protocol), protocol["analysis_components"]
     if protocol["format"] == "json":
         document = {
             "variables": [{"label": name, "value": value} for name, value in variables],
@@ -80,7 +88,7 @@ def dakota_parameters(
 
 def dakota_response(protocol: Mapping[str, Any], text: str) -> Response:
     """Each inequality is `lower <= g <= upper`, and each finite limit is one constraint."""
-    labels = _labels(protocol)
+    labels = dakota_labels(protocol)
     read = _json_values if protocol["format"] == "json" else _standard_values
     f, *rest = values = read(text.strip(), labels)
     constraints = []
@@ -92,8 +100,12 @@ def dakota_response(protocol: Mapping[str, Any], text: str) -> Response:
     return Response(f, constraints, dict(zip(labels, values, strict=True)))
 
 
-def _labels(protocol: Mapping[str, Any]) -> list[str]:
-    return [protocol["objective"], *(limits["name"] for limits in protocol["inequalities"])]
+def dakota_labels(protocol: Mapping[str, Any]) -> list[str]:
+    """The responses in order: the objective or the residuals, inequalities, equalities."""
+    first = protocol["calibration_terms"] or [protocol["objective"]]
+    if isinstance(first, int):
+        first = [f"least_sq_term_{i + 1}" for i in range(first)]
+    return [*first, *(each["name"] for each in protocol["inequalities"] + protocol["equalities"])]
 
 
 def _standard_values(text: str, labels: list[str]) -> list[float]:

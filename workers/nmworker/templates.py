@@ -19,10 +19,13 @@ _FORMAT = re.compile(r"[<>^]?[-+ ]?#?[0-9]{0,3}(?:\.[0-9]{1,2})?[deEfFgG]?")
 _WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
-def named(names: Sequence[str], integer: Sequence[bool], x: Sequence[float]) -> dict[str, float]:
-    """The point by name, with the values of integer variables as integers."""
+def named(
+    names: Sequence[str], integer: Sequence[bool], x: Sequence[float], seed: int | None = None
+) -> dict[str, float]:
+    """The point by name, with the values of integer variables as integers, and any seed."""
     variables = zip(names, integer, x, strict=True)
-    return {normal(name): round(v) if whole else float(v) for name, whole, v in variables}
+    values = {normal(name): round(v) if whole else float(v) for name, whole, v in variables}
+    return values if seed is None else {"seed": seed} | values
 
 
 def render(text: str, values: Values) -> str:
