@@ -1,11 +1,14 @@
 """The list of commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import functools
 import io
 import logging
 import os
+import re
 import signal
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
@@ -19,6 +22,26 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 finished, 1 failed, 2 bad input, 3 cancelled, 4 server unavailable.",
 )
+
+
+def _with_valid_text(command: Callable[..., Any]) -> Callable[..., Any]:
+    """A path may hold any bytes, but text goes into URLs, JSON and SQL, and must be UTF-8."""
+
+    @functools.wraps(command)
+    def checked(**arguments: object) -> Any:
+        for name, given in arguments.items():
+            for text in given if isinstance(given, list) else [given]:
+                if isinstance(text, str) and re.search("[\ud800-\udfff]", text):
+                    exits.fail(f"{name.replace('_', '-')}: it holds bytes that are not UTF-8")
+        return command(**arguments)
+
+    return checked
+
+
+for group in local.app, remote.app, tokens.app:
+    for entry in group.registered_commands:
+        assert entry.callback
+        entry.callback = _with_valid_text(entry.callback)
 for commands in local.app, remote.app:
     app.add_typer(commands)
 app.add_typer(tokens.app, name="token")

@@ -49,3 +49,7 @@ Database = Annotated[
         help="postgresql://USER@HOST/NAME; by default SQLite, in the data folder.",
     ),
 ]
+RetryFailed = Annotated[bool, Option("--retry-failed", help="Run the points that failed again.")]
+OutputColumns = Annotated[
+    bool, Option("--output-columns", help="Give each scalar output a column of the CSV file.")
+]

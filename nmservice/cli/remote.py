@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option, Typer
 
 from nmservice.cli import exits
-from nmservice.cli.options import Id, JobFile, Json, Url, Wait
+from nmservice.cli.options import Id, JobFile, Json, OutputColumns, RetryFailed, Url, Wait
 
 if TYPE_CHECKING:
     from nmservice.client import Client, JobHandle
@@ -132,9 +132,7 @@ def resume(
     stop: Annotated[
         str | None, _setting("YAML", "Any keys of `stop`, such as '{target: null}'.")
     ] = None,
-    retry_failed: Annotated[
-        bool, Option("--retry-failed", help="Run the points that failed again.")
-    ] = False,
+    retry_failed: RetryFailed = False,
     timeout: Annotated[float | None, _setting("SECONDS", "A new time-out for each run.")] = None,
     file: Annotated[list[str] | None, _setting("PATH", "A repaired file. May be repeated.")] = None,
     wait: Wait = False,
@@ -193,8 +191,8 @@ def delete(id: Id, as_json: Json = False, url: Url = None) -> None:
 def export(
     id: Id,
     what: Annotated[
-        Literal["evaluations", "iterations", "best-folder"],
-        Argument(metavar="WHAT", help="The best run's folder comes as a zip archive."),
+        Literal["evaluations", "iterations", "fit", "best-folder", "failed-folder"],
+        Argument(metavar="WHAT", help="A table, or a run's folder as a zip archive."),
     ] = "evaluations",
     output: Annotated[
         Path | None,
@@ -203,23 +201,41 @@ def export(
     format: Annotated[
         Literal["csv", "jsonl"] | None, Option(help="By default from FILE's name, or else csv.")
     ] = None,
+    output_columns: OutputColumns = False,
+    run: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="The run of failed-folder; by default the first."),
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Short for --format jsonl.")] = False,
     url: Url = None,
 ) -> None:
-    """Write a job's evaluations or iterations, at full precision."""
+    """Write a job's evaluations, iterations or fitted series, or a run's folder."""
     from io import BytesIO
 
     from nmworker.outcomes import clean
 
+    if run and what != "failed-folder":
+        exits.fail("--run goes with failed-folder")
     handle, format = _client(url).job(id), format or ("jsonl" if as_json else None)
     if what == "best-folder":
         handle.download_best(output := output or Path(f"{handle.id}-best.zip"))
         print(output)
+    elif what == "failed-folder":
+        run = run or _first_failure(handle)
+        handle.download_folder(run, output := output or Path(f"{handle.id}-run-{run}.zip"))
+        print(output)
     elif output or not sys.stdout.isatty():
-        handle.export(output or sys.stdout.buffer, what, format)
+        handle.export(output or sys.stdout.buffer, what, format, output_columns=output_columns)
     else:  # a run's error may hold escapes, which a terminal would obey
-        handle.export(table := BytesIO(), what, format)
+        handle.export(table := BytesIO(), what, format, output_columns=output_columns)
         print(clean(table.getvalue().decode()), end="")
+
+
+def _first_failure(handle: "JobHandle") -> int:
+    firsts = (next(handle.evaluations(status), None) for status in ("failed", "timeout"))
+    if not (numbers := [run.number for run in firsts if run]):
+        exits.fail(f"no run of job {handle.id} has failed")
+    return min(numbers)
 
 
 @app.command()

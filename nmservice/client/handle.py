@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, get_args
 
 from nmservice.client.connection import Connection
 from nmservice.client.errors import InvalidInput, Unreachable
@@ -17,7 +17,7 @@ from nmservice.spec.samples import Samples
 from nmservice.spec.views import ENDED, Evaluation, Iteration, Job, Offer, Offers, Page, RunStatus
 
 Format = Literal["csv", "jsonl"]
-Table = Literal["evaluations", "iterations"]
+Table = Literal["evaluations", "iterations", "fit"]
 Target = str | os.PathLike[str] | IO[bytes]
 
 HOLD_SECONDS = 30.0
@@ -120,15 +120,25 @@ class JobHandle:
         point: Offer | int,
         f: float | None = None,
         *,
+        residuals: Iterable[float] | None = None,
         constraints: Iterable[float] = (),
+        equalities: Iterable[float] = (),
         outputs: Mapping[str, Any] | None = None,
         error: str | None = None,
     ) -> Job:
-        """Give a point's value, or the `error` that it met. NaN or an infinity is a failure."""
+        """Give a point's value, a fit's `residuals`, or the `error` that the point met.
+
+        NaN or an infinity is a failure.
+        """
         body: dict[str, Any] = {"id": point.id if isinstance(point, Offer) else point}
         if f is not None and not math.isfinite(f):
             f, error = None, error or f"the value is {f}"
-        given = {"f": f, "constraints": list(constraints), "outputs": outputs, "error": error}
+        if residuals is not None:
+            residuals = _flat(residuals)
+            if bad := [i for i, each in enumerate(residuals) if not math.isfinite(each)]:
+                residuals, error = None, error or f"residual {bad[0] + 1} is {residuals[bad[0]]}"
+        given = {"f": f, "residuals": residuals, "outputs": outputs, "error": error}
+        given |= {"constraints": list(constraints), "equalities": list(equalities) or None}
         body |= {name: value for name, value in given.items() if value is not None}
         return self._connection.call(Job, "POST", f"{self._path}/tell", body=body)
 
@@ -140,18 +150,37 @@ class JobHandle:
         return self._connection.pages(Page[Iteration], f"{self._path}/iterations")
 
     def export(
-        self, target: Target, table: Table = "evaluations", format: Format | None = None
+        self,
+        target: Target,
+        table: Table = "evaluations",
+        format: Format | None = None,
+        *,
+        output_columns: bool = False,
     ) -> None:
-        """Write a whole table, at full precision, to a path or a binary file."""
-        if table not in ("evaluations", "iterations"):
-            raise InvalidInput(f"there is no table {table!r}; expected evaluations or iterations")
+        """Write a whole table, at full precision, to a path or a binary file.
+
+        With `output_columns`, a CSV file of evaluations has a column for each scalar output.
+        """
+        if table not in get_args(Table):
+            raise InvalidInput(
+                f"there is no table {table!r}; expected evaluations, iterations or fit"
+            )
         if format not in (None, "csv", "jsonl"):
             raise InvalidInput(f"there is no format {format!r}; expected csv or jsonl")
-        self._download(table, target, format=format or format_of(target))
+        format = format or format_of(target)
+        if table == "fit" and format != "csv":
+            raise InvalidInput("a fit's series can be written only as CSV")
+        if output_columns and (table, format) != ("evaluations", "csv"):
+            raise InvalidInput("only a CSV file of evaluations can have a column for each output")
+        self._download(table, target, format=format, outputs="columns" if output_columns else None)
 
     def download_best(self, target: Target) -> None:
         """Write the best run's folder as a zip archive. The objective must have `keep_best`."""
         self._download("best/folder", target)
+
+    def download_folder(self, number: int, target: Target) -> None:
+        """Write a failed run's folder as a zip archive. The objective must have `keep_failed`."""
+        self._download(f"evaluations/{number:d}/folder", target)
 
     def plot(self, name: str = "value", **options: Any) -> Any:
         """One of the dashboard's plots, as a Plotly figure, which shows itself in a notebook."""
@@ -168,7 +197,7 @@ class JobHandle:
     def _samples(self) -> Samples:
         return self._connection.call(Samples, "GET", f"{self._path}/samples")
 
-    def _download(self, route: str, target: Target, **query: str) -> None:
+    def _download(self, route: str, target: Target, **query: str | None) -> None:
         response = self._connection.send("GET", f"{self._path}/{route}", query=query, stream=True)
         with closing(response), ExitStack() as stack:
             if isinstance(target, str | os.PathLike):
@@ -181,6 +210,13 @@ def format_of(target: Target) -> Format:
     """The format that a file's name asks for."""
     suffix = Path(target).suffix.lower() if isinstance(target, str | os.PathLike) else ""
     return "jsonl" if suffix in (".jsonl", ".ndjson", ".json") else "csv"
+
+
+def _flat(numbers: Any) -> list[float]:
+    try:
+        return [float(each) for each in getattr(numbers, "flat", numbers)]
+    except (TypeError, ValueError):
+        raise InvalidInput(f"residuals: expected numbers, not {numbers!r:.80}") from None
 
 
 def _event_data(chunks: Iterable[bytes]) -> Iterator[bytes]:
