@@ -1,15 +1,30 @@
 """The commands that work on this machine alone."""
 
 import json
+import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option, Typer
 
 from nmservice import places
 from nmservice.cli import exits
-from nmservice.cli.options import Database, DataDir, JobFile, Json, Workers
+from nmservice.cli.options import (
+    Database,
+    DataDir,
+    JobFile,
+    Json,
+    OutputColumns,
+    PoolName,
+    RetryFailed,
+    Sbatch,
+    Spool,
+    Workers,
+)
+
+if TYPE_CHECKING:
+    from nmservice.spec.views import Job
 
 app = Typer()
 
@@ -36,34 +51,58 @@ def run(
         ),
     ] = None,
     fresh: Annotated[
-        bool, Option("--fresh", help="Delete this job's stored runs, and begin again.")
+        bool, Option("--fresh", help="Reuse no stored run, as after upgrading the simulator.")
     ] = False,
+    retry_failed: RetryFailed = False,
     export: Annotated[
         Path | None,
         Option(metavar="FILE", dir_okay=False, help="Write the evaluations, as .csv or .jsonl."),
     ] = None,
+    output_columns: OutputColumns = False,
     plot: Annotated[
         Path | None, Option(metavar="FILE", dir_okay=False, help="Write an HTML report.")
     ] = None,
+    dashboard: Annotated[
+        bool, Option("--dashboard", help="Serve the dashboard to this machine, and print its link.")
+    ] = False,
+    pool: PoolName = None,
+    ray_address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Run on this Ray cluster.")
+    ] = None,
+    spool: Spool = None,
+    sbatch: Sbatch = None,
     as_json: Json = False,
 ) -> int:
     """Run one job, with no server to set up.
 
-    Run it again after a stop or a kill, and it goes on. Change only `stop` or `evaluation` in the
-    file, and it goes further with the values that it has. Any other change makes a new job.
+    Give the command again after a stop or a kill, and the job goes on. After an edit to the job,
+    every stored run that still holds is used again.
     """
-    from nmservice.cli import jobfiles, running, show
+    from nmservice.cli import jobfiles, running, saving, show, storing
 
-    for path in filter(None, [export, plot]):  # now, and not after hours of work
-        if not path.absolute().parent.is_dir():
-            exits.fail(f"cannot write {path}: there is no folder {path.parent}")
-    with running.stored_job(file, data_dir, fresh) as (store, job):
-        job = running.finish(store, job, workers, sys.stderr if as_json else sys.stdout)
-        show.job(job, as_json, lambda status: store.history.evaluations(job.id, 1, 0, status).items)
-        running.write_files(store, job, export, plot)
-    if job.status == "failed":
-        jobfiles.point_out_unsent(file, job.spec)
-    return exits.BY_STATUS[job.status]
+    files = saving.Files(export, output_columns, plot)
+    files.check()  # now, and not after hours of work
+    data_dir = data_dir or storing.own_folder(file)
+    place = running.Place(data_dir, pool, workers, ray_address, spool, _words(sbatch))
+    with storing.stored_job(file, data_dir, fresh, retry_failed) as (store, job):
+
+        def conclude(job: "Job") -> None:
+            show.job(
+                job, as_json, lambda status: store.history.evaluations(job.id, 1, 0, status).items
+            )
+            files.write(store, job)
+            if job.status == "failed":
+                jobfiles.point_out_unsent(file, job.spec)
+
+        screen = sys.stderr if as_json else sys.stdout
+        return running.finish(store, job, place, screen, dashboard, conclude)
+
+
+def _words(sbatch: str | None) -> list[str]:
+    try:
+        return shlex.split(sbatch or "")
+    except ValueError as error:
+        exits.fail(f"--sbatch: {str(error).lower()}")
 
 
 @app.command()
@@ -98,6 +137,9 @@ def serve(
             help="A site whose pages may call the API. May be repeated.",
         ),
     ] = None,
+    pool: PoolName = None,
+    spool: Spool = None,
+    sbatch: Sbatch = None,
 ) -> None:
     """Start the service, with its API and its dashboard.
 
@@ -109,7 +151,18 @@ def serve(
     logs.log_to_stderr(as_json=not sys.stderr.isatty())
     data_dir = data_dir or places.default_data_dir()
     try:
-        server.serve(data_dir, host, port, workers, ray_address, database, cors_origin or ())
+        server.serve(
+            data_dir,
+            host,
+            port,
+            workers,
+            ray_address,
+            database,
+            cors_origin or (),
+            pool=pool,
+            spool=spool,
+            sbatch=_words(sbatch),
+        )
     except (OSError, StoreError) as error:
         exits.fail(error, exits.FAILED)
 

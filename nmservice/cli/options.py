@@ -1,7 +1,7 @@
 """The arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -29,7 +29,7 @@ Workers = Annotated[
         min=1,
         max=MOST_WORKERS,
         metavar="N",
-        help="Slots on this machine; by default one a core. May exceed the cores.",
+        help="How many runs at once; by default one a core. May exceed the cores.",
     ),
 ]
 DataDir = Annotated[
@@ -52,4 +52,29 @@ Database = Annotated[
 RetryFailed = Annotated[bool, Option("--retry-failed", help="Run the points that failed again.")]
 OutputColumns = Annotated[
     bool, Option("--output-columns", help="Give each scalar output a column of the CSV file.")
+]
+PoolName = Annotated[
+    Literal["ray", "process", "slurm"] | None,
+    Option(
+        "--pool",
+        envvar="NMSERVICE_POOL",
+        help="Where runs happen: on Ray, in processes of this machine, or as Slurm batch jobs.",
+    ),
+]
+Spool = Annotated[
+    Path | None,
+    Option(
+        envvar="NMSERVICE_SPOOL",
+        file_okay=False,
+        metavar="FOLDER",
+        help="A folder that the batch jobs can reach too; by default in the data folder.",
+    ),
+]
+Sbatch = Annotated[
+    str | None,
+    Option(
+        envvar="NMSERVICE_SBATCH",
+        metavar="OPTIONS",
+        help='For every batch job, such as "--partition=long".',
+    ),
 ]

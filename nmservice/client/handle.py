@@ -135,8 +135,8 @@ class JobHandle:
             f, error = None, error or f"the value is {f}"
         if residuals is not None:
             residuals = _flat(residuals)
-            if bad := [i for i, each in enumerate(residuals) if not math.isfinite(each)]:
-                residuals, error = None, error or f"residual {bad[0] + 1} is {residuals[bad[0]]}"
+            if bad := [(i, r) for i, r in enumerate(residuals, 1) if not math.isfinite(r)]:
+                residuals, error = None, error or "residual {} is {}".format(*bad[0])
         given = {"f": f, "residuals": residuals, "outputs": outputs, "error": error}
         given |= {"constraints": list(constraints), "equalities": list(equalities) or None}
         body |= {name: value for name, value in given.items() if value is not None}

@@ -9,7 +9,7 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,15 @@ PARCEL = "function.pickle"
 RAISED = "nmservice.raised"
 """The output in which a worker sends back an exception."""
 LARGEST_EXCEPTION = 30_000
+
+
+def takes_seed(function: Callable[..., Any], given: int) -> bool:
+    """Whether it has a parameter `seed`, other than those that are `given` by position."""
+    with suppress(TypeError, ValueError):  # a built-in may have no signature
+        for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+            if parameter.name == "seed":
+                return place >= given or parameter.kind == parameter.KEYWORD_ONLY
+    return False
 
 
 @dataclass(frozen=True)
@@ -48,11 +57,7 @@ class Function:
 
     @cached_property
     def takes_seed(self) -> bool:
-        with suppress(TypeError, ValueError):  # a built-in may have no signature
-            free = list(inspect.signature(self.fun).parameters.values())
-            filled = [p for p in free[: 1 + len(self.args)] if p.kind != p.KEYWORD_ONLY]
-            return any(p.name == "seed" and p not in filled for p in free)
-        return False
+        return takes_seed(self.fun, 1 + len(self.args))
 
     def __call__(self, point: Any, seed: int | None = None) -> float | Outcome:
         """A plain number as it is, since speed counts there, and anything else as an outcome."""
@@ -61,11 +66,12 @@ class Function:
         value = self.fun(x if self.shape is None else x.reshape(self.shape), *self.args, **keywords)
         if self.with_gradient:
             value = value[0]
-        if isinstance(value, float) and value - value == 0:
+        plain = not (self.residuals or self.equalities)
+        if plain and isinstance(value, float) and value - value == 0:
             return float(value)
-        if getattr(value, "dtype", np.dtype(float)) in (np.complex64, np.complex128):
+        if plain and getattr(value, "dtype", np.dtype(float)) in (np.complex64, np.complex128):
             raise ValueError(f"the objective returned {value}, which is not one real number")
-        outcome = from_value(value)
+        outcome = from_value(value, residuals=self.residuals, equalities=self.equalities)
         if outcome.went_wrong:
             raise ValueError(outcome.error)
         if self.finite and not np.isfinite(np.nan if outcome.f is None else outcome.f):
@@ -113,20 +119,20 @@ def in_worker(x: Any, fingerprint: str, seed: int | None = None) -> object:
     try:
         result = function(x, seed)
     except Exception as error:
-        return {"f": np.nan, RAISED: [_failure(error).error, _pickled(error)]}
-    if isinstance(result, float):
-        return result
-    f = np.nan if result.f is None else result.f
-    return {**result.outputs, "f": f, "constraints": result.constraints}
+        failure = _failure(error)
+        return replace(failure, outputs={RAISED: [failure.error, _pickled(error)]})
+    return result
 
 
 @cache
-def _unpack(job: Path) -> tuple[str, Function]:
+def _unpack(job: Path) -> tuple[str | Path, Function]:
     """Take on the caller's import path and variables, which the function may need to load."""
     with (job / PARCEL).open("rb") as parcel:
         folder, path, environment = pickle.load(parcel)
         sys.path[:] = dict.fromkeys([*path, *sys.path])
         os.environ.update(environment | dict(os.environ))
+        if not os.path.isdir(folder):  # as on another machine of a cluster
+            folder = job
         os.chdir(folder)
         return folder, pickle.load(parcel)
 

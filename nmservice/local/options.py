@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
+from nmservice.pools.cpus import usable_cpus
 from nmservice.validation import unknown
 
 if TYPE_CHECKING:
@@ -82,24 +83,21 @@ class RunOptions:
         """How many runs at once the user asked for, if any number."""
         if self.workers is None or callable(self.workers):
             return None
-        return _cores() if self.workers == -1 else int(self.workers)
+        return usable_cpus() if self.workers == -1 else int(self.workers)
 
     @property
     def slots(self) -> int:
         """The runs at once. Where the user's own pool does not tell, it is one for each core."""
-        pool = self.executor or getattr(self.mapper, "__self__", None)
-        size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", None)
-        told = size if isinstance(size, int) else None
-        return self.count or told or (_cores() if self.own_pool else 1)
+        if self.count or not self.own_pool:
+            return self.count or 1
+        from nmservice.pools.executor import size_of
+
+        return size_of(self.executor or self.mapper) or usable_cpus()
 
 
 def _is_count(given: object) -> bool:
     whole = isinstance(given, numbers.Integral) and not isinstance(given, bool)
     return whole and (int(given) >= 1 or given == -1)  # type: ignore[call-overload]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def split(keywords: RunKeywords | dict[str, Any]) -> tuple[RunOptions, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """What `run` does with what an earlier run has stored."""
 
+import json
 import os
 import re
 import shlex
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from nmservice import places
-from nmservice.cli import running
+from nmservice.cli import storing
 from nmservice.store.store import Store
 from tests.client.support import EXTERNAL, ROSENBROCK, SCIPY_F
 from tests.manual import blocks
@@ -97,7 +98,7 @@ def test_a_new_time_out_runs_failed_points_again(nmservice, job_file):
 
 
 def test_a_job_that_was_cut_short_waits_for_its_own_file(run, nmservice, job_file):
-    with running.stored_job(Path(job_file(ROSENBROCK, "a.json")), Path("data"), False) as (_, cut):
+    with storing.stored_job(Path(job_file(ROSENBROCK, "a.json")), Path("data"), False) as (_, cut):
         pass
     assert run("--data-dir", "data").code == 0
     with Store(Path("data", places.DATABASE)) as store:
@@ -112,7 +113,7 @@ def test_sigterm_stops_it_with_what_it_has_stored(nmservice, job_file):
     job = {"x0": [0], "objective": {"function": "model:f"}, "files": ["model.py"]}
     job |= {"method": {"preset": "scipy"}, "stop": {"max_evaluations": 10**6}}
     code, out, err = nmservice("run", job_file(job), "--json")
-    assert (code, out) == (143, "")
+    assert (code, json.loads(out)["status"]) == (143, "paused")
     assert re.search(r"stopped, with [1-9]\d* runs? stored", err)
 
 

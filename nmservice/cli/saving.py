@@ -1,0 +1,34 @@
+"""The files that `nmservice run` writes of its job."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from nmservice.cli import exits
+from nmservice.client.handle import format_of
+from nmservice.spec.views import Job
+from nmservice.store.store import Store
+
+
+class Files(NamedTuple):
+    export: Path | None
+    output_columns: bool
+    plot: Path | None
+
+    def check(self) -> None:
+        for path in filter(None, [self.export, self.plot]):
+            if not path.absolute().parent.is_dir():
+                exits.fail(f"cannot write {path}: there is no folder {path.parent}")
+        if self.output_columns and not (self.export and format_of(self.export) == "csv"):
+            exits.fail("--output-columns goes with --export and a CSV file")
+
+    def write(self, store: Store, job: Job) -> None:
+        if self.export:
+            from nmservice.api.exports import lines
+
+            format = format_of(self.export)
+            with self.export.open("w", encoding="utf-8", newline="") as file:
+                file.writelines(lines(store, job.id, "evaluations", format, self.output_columns))
+        if self.plot:
+            from nmservice import plots
+
+            self.plot.write_text(plots.report(store.samples.get(job.id)), encoding="utf-8")
