@@ -15,7 +15,7 @@ from nmservice.api.app import create_app
 from nmservice.api.changes import Changes
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.dashboard import add_dashboard
-from nmservice.pools.factory import SPOOL, open_pool
+from nmservice.pools.factory import SPOOL, check_pool, open_pool
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
 
@@ -43,6 +43,8 @@ def serve(
     sbatch: Sequence[str] = (),
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
+    pool = pool or "ray"
+    check_pool(pool, ray_address, sbatch)
     with ExitStack() as stack:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         store = stack.enter_context(Store(database or data_dir / places.DATABASE))
@@ -51,7 +53,7 @@ def serve(
         given = os.environ.get("NMSERVICE_TOKEN", "").strip()
         token = given or stack.enter_context(_own_token(data_dir, port))
         spool = spool or data_dir / SPOOL
-        opened = open_pool(workers, ray_address, pool=pool or "ray", spool=spool, sbatch=sbatch)
+        opened = open_pool(workers, ray_address, pool=pool, spool=spool, sbatch=sbatch)
         coordinator = Coordinator(store, stack.enter_context(opened))
         app = add_dashboard(create_app(store, coordinator, token, cors_origins))
         server = Server(

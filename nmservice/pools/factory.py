@@ -34,7 +34,7 @@ def open_pool(
     """
     only_ray = ray_address or (needs or {}).keys() - {"CPU"}
     pool = pool or ("ray" if only_ray else "process")
-    _check(pool, ray_address, sbatch)
+    check_pool(pool, ray_address, sbatch)
     if pool == "process":
         from nmservice.pools.process import ProcessPool
 
@@ -48,7 +48,8 @@ def open_pool(
     return RayPool(workers, ray_address)
 
 
-def _check(pool: str, ray_address: str | None, sbatch: Sequence[str]) -> None:
+def check_pool(pool: str, ray_address: str | None, sbatch: Sequence[str]) -> None:
+    """Refuse settings that cannot work, before anything is started."""
     if pool not in POOLS:
         raise CannotOpen(f"--pool: expected one of {', '.join(POOLS)}, not {pool!r}")
     if ray_address and pool != "ray":

@@ -98,13 +98,13 @@ class Cluster:
         options = {"env": self.env, "cwd": self.folder, "stdin": subprocess.DEVNULL}
         return Node([self.python, *arguments], **options)
 
-    def start_head(self):
+    def start_head(self, *more):
         started = self.folder / "ray" / "ray_current_cluster"
         started.unlink(missing_ok=True)
         options = f"--head --port={self.address.split(':')[1]} --num-cpus=0 --block"
         options += " --include-dashboard=false --object-store-memory=200000000"
         options += " --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0"
-        self.head = self._start("-m", "ray.scripts.scripts", "start", *options.split())
+        self.head = self._start("-m", "ray.scripts.scripts", "start", *options.split(), *more)
         until(started.exists)
 
     def add_node(self, cpus=1):

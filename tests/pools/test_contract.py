@@ -53,7 +53,8 @@ class Trial:
         return Order(id, self.task.job, Request([float(x)], id), {"CPU": 1}, name)
 
     def start(self, x, name=None, **changes):
-        self.pool.start(order := self.order(x, name), replace(self.task, **changes))
+        task = replace(self.task, **changes)
+        self.pool.start(order := self.order(x, name)._replace(job=task.job), task)
         return order.id
 
     def adopt(self, x, name):
@@ -217,7 +218,7 @@ class PoolThatOutlives(PoolThatStops):
         trial.pool.discard(name)
 
     def test_outcomes_that_are_held_take_no_slots(self, trial):
-        slots = int(sum(node["CPU"] for node in trial.pool.nodes))
+        slots = int(sum(node.get("CPU", 0) for node in trial.pool.nodes))
         names = [new_name() for _ in range(slots + 1)]
         assert [trial.result(trial.start(1, name)).f for name in names] == [2] * len(names)
         for name in names:

@@ -13,7 +13,7 @@ from ray.exceptions import RayTaskError, WorkerCrashedError
 from nmservice.pools.base import Lost, Order
 from nmservice.pools.ray import driver, remote
 from nmworker import runs
-from nmworker.task import Cause, File, Outcome, Request, Task
+from nmworker.task import File, Outcome, Request, Task
 
 GOOD = Outcome("ok", 1.0)
 SILENCE = object()
@@ -47,18 +47,18 @@ def drive(monkeypatch):
             one.start(ORDER)
             await asyncio.sleep(0)
             if stop:
-                one.stop(ORDER.id)
+                one.leave(ORDER.id)
             await asyncio.wait(one._runs.values())
-            one.stop(ORDER.id)  # too late, which does no harm
+            one.leave(ORDER.id)  # too late, which does no harm
             one.forget("job")
 
         sent, cancels = [], []
         monkeypatch.setattr(ray, "put", lambda task: task)
         monkeypatch.setattr(ray, "cancel", cancels.append)
-        monkeypatch.setattr(driver, "_task", lambda _: SimpleNamespace(remote=stream))
-        monkeypatch.setattr(driver, "SILENCE_SECONDS", 0.01)
-        monkeypatch.setattr(driver, "REPORT_SECONDS", 0)
-        one = driver.Driver(SimpleNamespace(send=sent.append))
+        monkeypatch.setattr(remote, "_function", lambda _: SimpleNamespace(remote=stream))
+        monkeypatch.setattr(remote, "SILENCE_SECONDS", 0.01)
+        monkeypatch.setattr(remote, "RETRY_SECONDS", 0)
+        one = driver.Driver(SimpleNamespace(send=sent.append), 60)
         with asyncio.Runner(loop_factory=lambda: one._loop) as runner:
             runner.run(run())
         return sent, len(cancels)
@@ -72,7 +72,6 @@ def drive(monkeypatch):
         ([None, None, GOOD], GOOD, 0),
         ([SILENCE], Lost("no sign of life from the worker for 0 s", began=False), 1),
         ([None, SILENCE], Lost("no sign of life from the worker for 0 s"), 1),
-        ([Outcome("failed", error="killed", cause=Cause.KILLED)], Lost("killed"), 0),
         ([WorkerCrashedError()], Lost(f"WorkerCrashedError: {WorkerCrashedError()}"), 1),
         ([RayTaskError("f", "", OSError("no fork"))], Lost("OSError: no fork", began=False), 1),
     ],
@@ -87,8 +86,8 @@ def test_a_stopped_task_is_cancelled_and_not_reported(drive):
 
 def test_ray_is_asked_for_the_resources_and_never_repeats_a_task(monkeypatch):
     monkeypatch.setattr(ray, "remote", lambda **options: lambda _: options)
-    needs = ("CPU", 2), ("GPU", 0.5), ("memory", 1e9), ("licence", 1)
-    assert driver._task.__wrapped__(needs) == {
+    monkeypatch.setattr(remote, "_functions", {})
+    assert remote._function({"CPU": 2, "GPU": 0.5, "memory": 1e9, "licence": 1}) == {
         "num_cpus": 2,
         "num_gpus": 0.5,
         "memory": 1e9,

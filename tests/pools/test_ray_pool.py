@@ -20,18 +20,20 @@ from multiprocessing.connection import Connection
 server, heard = Connection(int(sys.argv[3])), []
 server.send(("nodes", {NODES}))
 while True:
-    name, subject = server.recv()
+    name, subject, *_ = server.recv()
     heard.append(name)
     if name == "start" and subject.job == "crash":
         raise ConnectionError("the head has gone")
     if name == "start" and subject.request.x:
         server.send(("ended", subject.id, heard))
+    if name == "discard" and subject == "confirmed":
+        server.send(("discarded", subject))
 """
 
 
-def order(id, x=(1.0,), job="job"):
+def order(id, x=(1.0,), job="job", name=None):
     """The stand-in answers with the names of all messages so far, unless `x` is empty."""
-    return Order(id, job, Request(list(x), id), {"CPU": 1})
+    return Order(id, job, Request(list(x), id), {"CPU": 1}, name)
 
 
 def come_up(pool):
@@ -74,7 +76,7 @@ def test_the_outcome_of_a_stopped_run_is_dropped(pool):
     pool.stop(1)
     pool.stop(1)
     pool.start(order(2), TASK)
-    assert ended(pool) == [(2, ["ship", "start", "stop", "start"])]
+    assert ended(pool) == [(2, ["ship", "start", "leave", "start"])]
 
 
 def test_demand_is_sent_when_it_changes_or_has_grown_old(pool, monkeypatch):
@@ -93,6 +95,29 @@ def test_a_driver_that_dies_loses_its_runs_and_is_replaced(pool):
     assert pool.failures == []
     pool.start(order(2), TASK)
     assert ended(pool) == [(2, ["ship", "start"])]
+
+
+def test_a_new_driver_takes_over_named_runs_and_unconfirmed_discards(pool, monkeypatch):
+    monkeypatch.setattr(ray_pool, "DISCARD_SECONDS", 0)
+    for name in "confirmed", "unconfirmed":
+        pool.discard(name)
+    for id in 1, 2:
+        pool.start(order(id, x=(), name=f"run-{id}"), TASK)
+    pool.leave(2)
+    pool.start(order(3, job="crash"), TASK)
+    assert ended(pool) == [(3, Lost("Ray was lost: its driver has ended"))]
+    come_up(pool)
+    pool.start(order(4), TASK)
+    assert ended(pool) == [(4, ["discard", "adopt", "ship", "start"])]
+
+
+def test_a_driver_may_take_long_to_start_but_not_for_ever(program, monkeypatch):
+    program.write_text(DRIVER.replace("server.send((", "server.recv(); ((", 1))
+    monkeypatch.setattr(ray_pool, "DEAD_SECONDS", 0)
+    with RayPool(1) as pool:
+        assert (pool.wait(0), pool.failures) == ([], [])
+        monkeypatch.setattr(ray_pool, "START_SECONDS", 0)
+        assert (pool.wait(0), pool.failures) == ([], ["it has not answered for 0 s"])
 
 
 def test_a_dead_drivers_last_words_are_kept_without_the_stack(program):

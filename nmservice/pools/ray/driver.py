@@ -1,7 +1,8 @@
 """Ray's driver: a child process that turns orders into tasks.
 
 It is a process of its own because Ray takes over signals, needs its own environment, and ends its
-driver when the head is lost. It ends, with all that it started, when the server's socket closes.
+driver when the head is lost. It ends, with all that it started but named runs, when the server's
+socket closes.
 """
 
 import asyncio
@@ -13,29 +14,26 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Coroutine
 from contextlib import suppress
-from functools import cache
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NoReturn
 
 import ray
 import ray.cloudpickle
-from ray.autoscaler.sdk import request_resources
-from ray.exceptions import RayTaskError
 
 import nmworker
 from nmservice.pools.base import Lost, Order, Resources
-from nmservice.pools.ray import remote
+from nmservice.pools.ray import holder, remote
+from nmservice.pools.ray.autoscaler import Autoscaler
 from nmservice.pools.ray.environment import on_this_machine
+from nmservice.pools.ray.named import NAMESPACE, NamedRuns
+from nmservice.pools.ray.remote import Loss
 from nmservice.pools.ray.sessions import end_session
 from nmworker.processes import end_with_parent
-from nmworker.task import Cause, Outcome, Task
+from nmworker.task import Outcome, Task
 
-SILENCE_SECONDS = 20.0
-"""A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
-LONGEST_SILENCE_SECONDS = 300.0
-"""An old run is worth more patience: a tenth of its age, up to this."""
 REPORT_SECONDS = 1.0
 OBJECT_STORE_BYTES = 200 * 2**20
 PARTING_SECONDS = 1.0
@@ -43,13 +41,14 @@ GATEWAY = "nmservice-gateway"
 
 
 class Driver:
-    def __init__(self, server: Connection) -> None:
+    def __init__(self, server: Connection, uncollected_seconds: float) -> None:
         self._server, self._sending = server, threading.Lock()
         self._loop = asyncio.new_event_loop()
-        self._shipped: dict[str, Any] = {}
-        self._runs: dict[int, asyncio.Task[None]] = {}
+        self._shipped: dict[str, tuple[Task, list[Any]]] = {}
+        self._runs: dict[int, asyncio.Task[Outcome | Loss]] = {}
+        self._discards: set[asyncio.Task[None]] = set()
+        self._named, self._autoscaler = NamedRuns(uncollected_seconds), Autoscaler()
         self._demand: list[Resources] | None = None
-        self._demanded = False
 
     def listen(self) -> NoReturn:
         """Read without ever blocking on Ray, so that the server's end is always noticed."""
@@ -57,10 +56,9 @@ class Driver:
             while True:
                 name, *arguments = self._server.recv()
                 self._loop.call_soon_threadsafe(getattr(self, name), *arguments)
-        if self._demanded:  # a request outlives its driver, and would keep the nodes for ever
-            withdrawal = threading.Thread(target=request_resources, kwargs={"bundles": []})
-            withdrawal.start()
-            withdrawal.join(PARTING_SECONDS)
+        withdrawal = threading.Thread(target=self._autoscaler.withdraw)
+        withdrawal.start()
+        withdrawal.join(PARTING_SECONDS)
         end_session(os.getpid())
         shutil.rmtree(Path.home(), ignore_errors=True)
         os._exit(0)
@@ -77,69 +75,56 @@ class Driver:
                 raise ConnectionError("the Ray node that the server uses has died")
             self._send("nodes", [n["Resources"] for n in nodes if n["NodeName"] != GATEWAY])
             if (wanted := self._demand) is not None:
-                self._demand, self._demanded = None, True
-                request_resources(bundles=wanted)
+                self._demand = None
+                self._autoscaler.follow(wanted)
+            self._named.beat()
             time.sleep(REPORT_SECONDS)
 
     def _send(self, *message: object) -> None:
         with self._sending, suppress(OSError):  # the server has gone, and `listen` will notice
             self._server.send(message)
 
-    # The server calls the next five by name.
+    # The server calls the next seven by name.
 
     def ship(self, task: Task) -> None:
-        self._shipped[task.job] = ray.put(task)
+        self._shipped[task.job] = task, [ray.put(task)]
 
     def forget(self, job: str) -> None:
         del self._shipped[job]
+        self._named.forget(job)
 
     def demand(self, wanted: list[Resources]) -> None:
         self._demand = wanted
 
     def start(self, order: Order) -> None:
-        self._runs[order.id] = run = self._loop.create_task(self._run(order))
-        run.add_done_callback(lambda _: self._runs.pop(order.id))
+        task, shipped = self._shipped[order.job]
+        if order.name:
+            self._watch(order.id, self._named.start(order, task))
+        else:
+            self._watch(order.id, remote.attend(shipped, order.request, order.needs))
 
-    def stop(self, order: int) -> None:
+    def adopt(self, order: int, name: str) -> None:
+        self._watch(order, self._named.adopt(name))
+
+    def leave(self, order: int) -> None:
+        """Stop watching a run, which ends it unless it has a name."""
         if run := self._runs.get(order):
             run.cancel()
 
-    async def _run(self, order: Order) -> None:
-        result: Outcome | Lost | None = None
-        signs, began, started, patience = None, False, time.monotonic(), SILENCE_SECONDS
-        try:
-            task = _task(tuple(order.needs.items()))
-            signs = task.remote([self._shipped[order.job]], order.request)
-            while result is None:
-                async with asyncio.timeout(patience):
-                    result, began = await (await anext(signs)), True
-                age = time.monotonic() - started
-                patience = min(max(SILENCE_SECONDS, age / 10), LONGEST_SILENCE_SECONDS)
-        except TimeoutError:
-            result = Lost(f"no sign of life from the worker for {patience:.0f} s", began)
-        except Exception as error:
-            cause = error.cause if isinstance(error, RayTaskError) else error
-            # A machine that cannot start a process says nothing about the point, and needs time.
-            began = not (isinstance(error, RayTaskError) and isinstance(cause, OSError))
-            result = Lost(f"{type(cause).__name__}: {str(cause).strip()[:1000]}", began)
-            await asyncio.sleep(0 if began else REPORT_SECONDS)
-        finally:
-            if signs is not None and not isinstance(result, Outcome):
-                ray.cancel(signs)
-        if isinstance(result, Outcome) and result.cause == Cause.KILLED:
-            result = Lost(str(result.error))
-        self._send("ended", order.id, result)
+    def discard(self, name: str) -> None:
+        self._discards.add(discard := self._loop.create_task(self._named.discard(name)))
+        discard.add_done_callback(self._discards.remove)
+        discard.add_done_callback(lambda _: self._send("discarded", name))
 
+    def _watch(self, order: int, run: Coroutine[None, None, Outcome | Loss]) -> None:
+        self._runs[order] = self._loop.create_task(run)
+        self._runs[order].add_done_callback(lambda _: self._ended(order))
 
-@cache
-def _task(needs: tuple[tuple[str, float], ...]) -> Any:
-    """The task for runs of one size. Ray must not repeat it: that is the coordinator's choice."""
-    rest = dict(needs)
-    options: dict[str, Any] = {"num_cpus": rest.pop("CPU"), "num_gpus": rest.pop("GPU", 0)}
-    if "memory" in rest:
-        options["memory"] = rest.pop("memory")
-    # Ray would otherwise start a new worker for each task that uses a GPU.
-    return ray.remote(**options, resources=rest, max_retries=0, max_calls=0)(remote.evaluate)
+    def _ended(self, order: int) -> None:
+        if not (run := self._runs.pop(order)).cancelled():
+            error = run.exception()
+            result = (remote.describe(error), True) if error else run.result()
+            self._send("ended", order, result if isinstance(result, Outcome) else Lost(*result))
 
 
 def start_ray(workers: int) -> None:
@@ -162,7 +147,7 @@ def join_ray(address: str) -> None:
     if not on_this_machine(address):
         start_gateway(address)
         options["_temp_dir"] = str(Path.home())  # picks the gateway among this machine's nodes
-    ray.init(address, **options)
+    ray.init(address, namespace=NAMESPACE, **options)
 
 
 def knock(address: str) -> None:
@@ -187,11 +172,12 @@ def start_gateway(address: str) -> None:
         time.sleep(0.05)
 
 
-def main(server: int, workers: int, address: str) -> None:
+def main(server: int, workers: int, address: str, uncollected_seconds: float) -> None:
     os.set_inheritable(server, False)
-    driver = Driver(Connection(server))
+    driver = Driver(Connection(server), uncollected_seconds)
     threading.Thread(target=driver.listen, daemon=True).start()
-    ray.cloudpickle.register_pickle_by_value(remote)  # type: ignore[no-untyped-call]
+    for module in remote, holder:
+        ray.cloudpickle.register_pickle_by_value(module)  # type: ignore[no-untyped-call]
     try:
         join_ray(address) if address else start_ray(workers)
         driver.serve()
@@ -201,4 +187,4 @@ def main(server: int, workers: int, address: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3], float(sys.argv[4]))

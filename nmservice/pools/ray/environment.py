@@ -10,6 +10,14 @@ OFFLINE = {
     "RAY_USAGE_STATS_REPORT_URL": "disabled:",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+DEFAULTS = {
+    # Ray would refuse a cluster whose Python is 3.11.8 where ours is 3.11.9.
+    "RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL": "minor",
+    # Ray's own patience with its parts, which is 30 to 60 s, is too little for a loaded machine.
+    "RAY_gcs_server_port_wait_time_s": "300",
+    "RAY_agent_register_timeout_ms": "300000",
+    "RAY_worker_register_timeout_seconds": "300",
+}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
@@ -30,6 +38,7 @@ def ray_environment(home: Path, address: str | None = None) -> dict[str, str]:
     real_home = Path.home()
     environment = {
         "PYTHONUSERBASE": site.getuserbase(),  # or the new home would hide the user's packages
+        **DEFAULTS,
         **inherited,
         **OFFLINE,
         "HOME": str(home),

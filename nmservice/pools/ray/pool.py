@@ -13,7 +13,7 @@ import time
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection
 
-from nmservice.pools.base import Ended, Lost, Order, Pool, Resources
+from nmservice.pools.base import UNCOLLECTED_SECONDS, Ended, Lost, Order, Outlives, Pool, Resources
 from nmservice.pools.cpus import usable_cpus
 from nmservice.pools.ray.environment import ray_environment
 from nmservice.pools.ray.sessions import LOG, end_session, new_home
@@ -25,11 +25,15 @@ AWAY_SECONDS = 5.0
 """The driver reports each second. After this much silence no new run is given to it."""
 DEAD_SECONDS = 70.0
 """After this much it is replaced. Ray itself gives a lost head 60 s to come back."""
+START_SECONDS = 900.0
+"""The patience before its first report. On a loaded login node Ray needs minutes to start."""
 RETRY_SECONDS = 0, 2, 4, 8
 """The pauses after a first, second and further failures in a row."""
-DEMAND_SECONDS = 10.0
-"""The demand is repeated this often. A cluster keeps only the last, which may be another's."""
+DEMAND_SECONDS = 1.0
+"""The demand is repeated this often, as the driver deals with the autoscaler only on hearing it."""
 PARTING_SECONDS = 2.0
+DISCARD_SECONDS = 5.0
+"""How long `close` waits for the cluster to confirm that runs are discarded."""
 FRAMES = re.compile(r"^(  .*|Traceback .*|.*\[0x[0-9a-f]+\].*|)\n", re.MULTILINE)
 """The lines of Python's and Ray's stack traces, which bury the cause."""
 
@@ -44,9 +48,10 @@ class Child:
             # A driver that has stopped reading must not hold up the coordinator for ever.
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 10, 0))
             driver = [sys.executable, "-m", "nmservice.pools.ray.driver"]
+            arguments = theirs.fileno(), workers, address or "", UNCOLLECTED_SECONDS
             with theirs, (self._home / LOG).open("wb") as output:
                 self._process = subprocess.Popen(
-                    [*driver, str(theirs.fileno()), str(workers), address or ""],
+                    [*driver, *map(str, arguments)],
                     pass_fds=[theirs.fileno()],
                     cwd=self._home,  # Ray puts the driver's folder on every worker's import path
                     env=ray_environment(self._home, address),
@@ -57,7 +62,7 @@ class Child:
                 )
             self._held = stack.pop_all()
         self.connection = Connection(ours.detach())
-        self.heard = time.monotonic()
+        self.heard, self.is_up = time.monotonic(), False
         self.shipped: set[str] = set()
         self.orders: set[int] = set()
         self.demand: list[Resources] = []
@@ -88,6 +93,10 @@ class RayPool(Pool):
         self.nodes: list[Resources] = []
         self.failures: list[str] = []
         self._workers, self._address = workers or usable_cpus(), address
+        self.outlives = Outlives.NAMED if address else Outlives.NONE
+        self._named: dict[int, str] = {}
+        self._discards: set[str] = set()
+        """Not yet confirmed. A new driver takes over these, and the named runs."""
         self._ended: Ended = []
         self._alarm, self._bell = socket.socketpair()
         self._bell.setblocking(False)
@@ -102,15 +111,38 @@ class RayPool(Pool):
             self._ended.append((order.id, Lost("Ray is away", began=False)))
             return
         child.orders.add(order.id)
+        if order.name:
+            self._named[order.id] = order.name
         if task.job not in child.shipped:
             child.shipped.add(task.job)
             self._send("ship", task)
         self._send("start", order)
 
+    def adopt(self, order: Order, task: Task) -> None:
+        self._adopt(order.id, str(order.name))
+
+    def _adopt(self, order: int, name: str) -> None:
+        self._named[order] = name
+        if self._child:
+            self._child.orders.add(order)
+            self._send("adopt", order, name)
+
     def stop(self, order: int) -> None:
+        name = self._named.get(order)
+        self.leave(order)
+        if name:
+            self.discard(name)
+
+    def leave(self, order: int) -> None:
+        self._named.pop(order, None)
         if self._child and order in self._child.orders:
             self._child.orders.remove(order)
-            self._send("stop", order)
+            self._send("leave", order)
+
+    def discard(self, name: str) -> None:
+        if self._address and name not in self._discards:
+            self._discards.add(name)
+            self._send("discard", name)
 
     def forget(self, job: str) -> None:
         if self._child and job in self._child.shipped:
@@ -154,21 +186,26 @@ class RayPool(Pool):
             return
         match message:
             case "nodes", nodes:
-                self._child.heard, self.failures = time.monotonic(), []
+                self._child.heard, self._child.is_up, self.failures = time.monotonic(), True, []
                 if nodes != self.nodes:
                     log.info("Ray has %d slots", sum(node.get("CPU", 0) for node in nodes))
                     self.nodes = nodes
             case "ended", order, result if order in self._child.orders:
                 self._child.orders.remove(order)
+                self._named.pop(order, None)
                 self._ended.append((order, result))
+            case "discarded", name:
+                self._discards.discard(name)
 
     def _supervise(self) -> None:
         now = time.monotonic()
         if self._child is None:
             if now >= self._retry_at:
                 self._start_child()
-        elif now > self._child.heard + DEAD_SECONDS:
-            self._lose(f"it has not answered for {DEAD_SECONDS:g} s")
+            return
+        patience = DEAD_SECONDS if self._child.is_up else START_SECONDS
+        if now > self._child.heard + patience:
+            self._lose(f"it has not answered for {patience:g} s")
         elif now > self._child.heard + AWAY_SECONDS and self.nodes:
             log.warning("Ray does not answer")
             self.nodes = []
@@ -178,12 +215,17 @@ class RayPool(Pool):
             self._child = Child(self._workers, self._address)
         except OSError as error:
             self._note_failure(f"its driver cannot be started: {error}")
-        else:
-            self._selector.register(self._child.connection, selectors.EVENT_READ)
+            return
+        self._selector.register(self._child.connection, selectors.EVENT_READ)
+        for name in self._discards:
+            self._send("discard", name)
+        for order, name in self._named.items():
+            self._adopt(order, name)
 
     def _lose(self, cause: str) -> None:
         assert self._child
-        self._ended += [(order, Lost(f"Ray was lost: {cause}")) for order in self._child.orders]
+        lost = self._child.orders - self._named.keys()
+        self._ended += [(order, Lost(f"Ray was lost: {cause}")) for order in lost]
         self._note_failure(f"{cause}\n{self._child.last_words()}".strip())
         self._end_child()
 
@@ -205,6 +247,9 @@ class RayPool(Pool):
             self._bell.send(b"!")
 
     def close(self) -> None:
+        deadline = time.monotonic() + DISCARD_SECONDS
+        while self._discards and self._child and time.monotonic() < deadline:
+            self.wait(0.05)
         self._end_child()
         for part in self._selector, self._alarm, self._bell:
             part.close()

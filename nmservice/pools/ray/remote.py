@@ -1,22 +1,75 @@
-"""The Ray task. It is sent to workers by value, so it may import nothing of nmservice."""
+"""The Ray task, and the watch over it. This is sent by value, and imports nothing of nmservice."""
 
+import asyncio
 import signal
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import ray
+from ray.exceptions import RayTaskError
 
 from nmworker import runs
 from nmworker.task import Outcome, Request, Task
 
+Loss: TypeAlias = tuple[str, bool]
+"""Why a run has no outcome, and whether it had begun."""
+
 BEAT_SECONDS = 2.0
+SILENCE_SECONDS = 20.0
+"""A run that gives no sign of life for this long is lost: a frozen node's tasks never resolve."""
+LONGEST_SILENCE_SECONDS = 300.0
+"""An old run is worth more patience: a tenth of its age, up to this."""
+RETRY_SECONDS = 1.0
 SLICE_SECONDS = 0.05
 """Ray's cancellation takes effect only between two such waits."""
 CACHED_BYTES = 128 * 2**20
 CACHED_TASKS = 256
 
 _tasks: dict[str, tuple[Task, int]] = {}
+_functions: dict[tuple[tuple[str, float], ...], Any] = {}
+
+
+async def attend(shipped: list[Any], request: Request, needs: dict[str, float]) -> Outcome | Loss:
+    """Run one point as a task, which belongs to this process. To cancel this ends the run."""
+    outcome: Outcome | None = None
+    signs, began, started, patience = None, False, time.monotonic(), SILENCE_SECONDS
+    try:
+        signs = _function(needs).remote(shipped, request)
+        while outcome is None:
+            async with asyncio.timeout(patience):
+                outcome, began = await (await anext(signs)), True
+            age = time.monotonic() - started
+            patience = min(max(SILENCE_SECONDS, age / 10), LONGEST_SILENCE_SECONDS)
+        return outcome
+    except TimeoutError:
+        return f"no sign of life from the worker for {patience:.0f} s", began
+    except Exception as error:
+        cause = error.cause if isinstance(error, RayTaskError) else error
+        # A machine that cannot start a process says nothing about the point, and needs time.
+        began = not (isinstance(error, RayTaskError) and isinstance(cause, OSError))
+        await asyncio.sleep(0 if began else RETRY_SECONDS)
+        return describe(cause), began
+    finally:
+        if signs is not None and outcome is None:
+            ray.cancel(signs)
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip()[:1000]}"
+
+
+def _function(needs: dict[str, float]) -> Any:
+    """The task for runs of one size. Ray must not repeat it: that is the coordinator's choice."""
+    if (size := tuple(needs.items())) not in _functions:
+        rest = dict(needs)
+        options: dict[str, Any] = {"num_cpus": rest.pop("CPU"), "num_gpus": rest.pop("GPU", 0)}
+        if "memory" in rest:
+            options["memory"] = rest.pop("memory")
+        # Without `max_calls`, Ray would start a new worker for each task that uses a GPU.
+        decorate = ray.remote(**options, resources=rest, max_retries=0, max_calls=0)
+        _functions[size] = decorate(evaluate)
+    return _functions[size]
 
 
 def evaluate(shipped: list[Any], request: Request) -> Iterator[Outcome | None]:

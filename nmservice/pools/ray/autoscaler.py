@@ -1,0 +1,110 @@
+"""Asks Ray's autoscaler for as much of the demand as it will grant.
+
+Its second version grants a request whole or not at all, and does not tell its limits. So one run
+too many, or one that no node fits, would stop all growth. It does tell what it has refused.
+"""
+
+import math
+import time
+from collections import Counter
+from typing import Any, TypeAlias
+
+import ray
+from ray.autoscaler.sdk import request_resources
+from ray.autoscaler.v2.utils import is_autoscaler_v2
+from ray.core.generated.autoscaler_pb2 import GetClusterStatusReply  # type: ignore[attr-defined]
+from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+from nmservice.pools.base import Resources
+
+Shape: TypeAlias = tuple[tuple[str, float], ...]
+"""What one run needs."""
+Runs: TypeAlias = Counter[Shape]
+
+GROWTH = 4
+LIMITS_SECONDS = 600.0
+"""What was refused is tried again after this long, as the cluster's limits may have changed."""
+ANSWER_SECONDS = 30.0
+"""The autoscaler looks every five seconds. A request waits this long for its answer."""
+REPEAT_SECONDS = 10.0
+"""A cluster keeps only the last request, which may be another program's."""
+
+
+class Limits:
+    """Finds the largest request that is granted, from the answers to earlier ones.
+
+    All is asked for until that is refused. Then one shape at a time grows from what was granted,
+    and is bisected once it has met a refusal.
+    """
+
+    def __init__(self) -> None:
+        self._granted: Runs = Counter()
+        self._refused: dict[Shape, int] = {}
+        self._limited_at: float | None = None
+        self._shapes: set[Shape] = set()
+        self._growing: Shape | None = None
+
+    def request(self, wanted: Runs) -> Runs:
+        old = self._limited_at is not None and time.monotonic() > self._limited_at + LIMITS_SECONDS
+        if old or (wanted and wanted.keys() != self._shapes):
+            self._limited_at, self._refused, self._shapes = None, {}, set(wanted)
+        self._growing = None
+        if self._limited_at is None:
+            return wanted
+        request = self._granted & wanted
+        for shape in sorted(wanted, key=lambda shape: request[shape]):  # the least served first
+            halfway = (request[shape] + self._refused.get(shape, math.inf)) / 2
+            more = int(min(wanted[shape], max(1, GROWTH * request[shape]), halfway))
+            if more > request[shape]:
+                request[shape], self._growing = more, shape
+                break
+        return request
+
+    def answer(self, request: Runs, granted: bool) -> None:
+        """Take note of the answer to the last request."""
+        if granted:
+            if not request <= self._granted:
+                self._granted = request
+        elif self._limited_at is None:
+            self._limited_at = time.monotonic()
+        elif self._growing:
+            self._refused[self._growing] = request[self._growing]
+        else:  # the cluster's limits have been lowered
+            self._granted, self._refused = Counter(), {}
+
+
+class Autoscaler:
+    """Call `follow` about once a second. It may block."""
+
+    def __init__(self) -> None:
+        self._limits = Limits()
+        self._asked: Runs = Counter()
+        self._asked_at = -math.inf
+        self._version: int | None = None
+        """Of the cluster's state when the request was made, while an answer is awaited."""
+
+    def follow(self, demand: list[Resources]) -> None:
+        wanted = Counter(tuple(sorted(needs.items())) for needs in demand)
+        if self._version is not None and wanted:
+            state = _status().autoscaling_state
+            if state.last_seen_cluster_resource_state_version > self._version:
+                self._limits.answer(self._asked, not state.infeasible_cluster_resource_constraints)
+            elif time.monotonic() < self._asked_at + ANSWER_SECONDS:
+                return
+        self._version = None
+        request = self._limits.request(wanted)
+        if request != self._asked or time.monotonic() > self._asked_at + REPEAT_SECONDS:
+            self._asked, self._asked_at = request, time.monotonic()
+            request_resources(bundles=[dict(shape) for shape in request.elements()])
+            if request and is_autoscaler_v2():
+                self._version = _status().cluster_resource_state.cluster_resource_state_version
+
+    def withdraw(self) -> None:
+        """A request outlives its driver, and would keep the nodes for ever."""
+        if self._asked and ray.is_initialized():
+            request_resources(bundles=[])
+
+
+def _status() -> Any:
+    client = internal_kv_get_gcs_client()  # type: ignore[no-untyped-call]
+    return GetClusterStatusReply.FromString(client.get_cluster_status())
