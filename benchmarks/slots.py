@@ -30,7 +30,7 @@ class Pool(VirtualPool):
 
     def __init__(self, slots: int, spread: float) -> None:
         super().__init__(
-            lambda _, x: runs.from_value(rosen(np.array(x))),
+            lambda _, request: runs.from_value(rosen(np.array(request.x))),
             slots,
             seconds=SECONDS,
             spread=spread,

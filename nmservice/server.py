@@ -41,6 +41,7 @@ def serve(
     pool: str | None = None,
     spool: Path | None = None,
     sbatch: Sequence[str] = (),
+    root_path: str = "",
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
     pool = pool or "ray"
@@ -55,7 +56,7 @@ def serve(
         spool = spool or data_dir / SPOOL
         opened = open_pool(workers, ray_address, pool=pool, spool=spool, sbatch=sbatch)
         coordinator = Coordinator(store, stack.enter_context(opened))
-        app = add_dashboard(create_app(store, coordinator, token, cors_origins))
+        app = add_dashboard(create_app(store, coordinator, token, cors_origins, root_path))
         server = Server(
             uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
         )
