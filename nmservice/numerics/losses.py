@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmservice.numerics.arrays import Vector
+from nmservice.numerics.arrays import Matrix, Vector
 
 OF_SQUARES: dict[str, Callable[[Vector], Vector]] = {
     "squares": lambda z: z,
@@ -14,6 +14,14 @@ OF_SQUARES: dict[str, Callable[[Vector], Vector]] = {
     "cauchy": np.log1p,
     "arctan": np.arctan,
 }
+DERIVATIVES: dict[str, Callable[[Vector], tuple[Vector, Vector]]] = {
+    "squares": lambda z: (np.ones_like(z), np.zeros_like(z)),
+    "huber": lambda z: (np.maximum(z, 1) ** -0.5, -0.5 * (z > 1) * np.maximum(z, 1) ** -1.5),
+    "soft_l1": lambda z: ((1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),
+    "cauchy": lambda z: (1 / (1 + z), -1 / (1 + z) ** 2),
+    "arctan": lambda z: (1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
+"""The first and second derivatives of each loss by the square."""
 
 
 class Loss(NamedTuple):
@@ -21,7 +29,30 @@ class Loss(NamedTuple):
     scale: float = 1.0
     """The size from which a residual counts as an outlier."""
 
+    def rho(self, residuals: Vector) -> Matrix:
+        """The loss of each scaled square, and its first and second derivatives, in three rows."""
+        with np.errstate(all="ignore"):
+            squares = (residuals / self.scale) ** 2
+            return np.array([OF_SQUARES[self.name](squares), *DERIVATIVES[self.name](squares)])
+
     def total(self, residuals: Vector) -> float:
         with np.errstate(all="ignore"):
-            total = self.scale**2 * OF_SQUARES[self.name]((residuals / self.scale) ** 2).sum()
+            total = self.totals(residuals[None])[0]
         return np.inf if np.isnan(total) else float(total)
+
+    def totals(self, rows: Matrix) -> Vector:
+        """The total for each row of residuals."""
+        if self.name in OF_SQUARES:
+            losses = OF_SQUARES[self.name]((rows / self.scale) ** 2)
+        else:  # a subclass with a `rho` of its own
+            losses = np.array([self.rho(row)[0] for row in rows])
+        return np.asarray(self.scale**2 * losses.sum(axis=1))
+
+    def weights(self, residuals: Vector) -> tuple[Vector, Vector]:
+        """Each residual's weight in the total's slope, and in its curvature. Squares have 1 and 1.
+
+        Half the gradient is `J.T @ (first * residuals)`, and half the Gauss-Newton Hessian is
+        `J.T @ diag(second) @ J` (Triggs and others, 2000). The second can be negative.
+        """
+        _, first, second = self.rho(residuals)
+        return first, first + 2 * second * (residuals / self.scale) ** 2
