@@ -40,7 +40,10 @@ def open_pool(
 
         return ProcessPool(workers or usable_cpus())
     if pool == "slurm":
-        raise CannotOpen("the Slurm pool is not installed")
+        from nmservice.pools.batch.pool import SlurmPool
+
+        assert spool, "the caller knows the data folder"
+        return SlurmPool(workers, spool, sbatch)
     from nmservice.pools.ray.pool import RayPool
 
     if ray_address and workers:

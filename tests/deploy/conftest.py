@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from tests.deploy.slurm import slurm, slurm_cluster  # noqa: F401
+
 CLONE_NEWNET = 0x40000000
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 

@@ -25,7 +25,7 @@ def check(*command):
     "line",
     [
         "hadolint Dockerfile",
-        "shellcheck deploy/slurm.sh .ci/run",
+        "shellcheck deploy/slurm.sh .ci/run .ci/with-slurm",
         "check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml",
     ],
     ids=lambda line: line.split()[0],

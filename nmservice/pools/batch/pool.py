@@ -1,0 +1,184 @@
+"""The pool on which each run is a batch job of Slurm."""
+
+import logging
+import threading
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from nmservice.pools.base import (
+    UNCOLLECTED_SECONDS,
+    Ended,
+    Lost,
+    Order,
+    Outlives,
+    Pool,
+    Refused,
+    Resources,
+    Result,
+)
+from nmservice.pools.batch import slurm
+from nmservice.pools.batch.runner import OUTCOME, REQUEST, STARTED
+from nmservice.pools.batch.spool import RunFolder, Spool
+from nmservice.pools.batch.watcher import BatchRun, Watcher
+from nmworker.outcomes import failed
+from nmworker.task import Cause, Task
+
+log = logging.getLogger(__name__)
+
+DEFAULT_WORKERS = 16
+LOOK_SECONDS = 0.1, 10.0
+"""A run's folder is listed after each twentieth of the run's age, within these bounds."""
+CLOSE_SECONDS = 5.0
+
+
+class SlurmPool(Pool):
+    """`workers` is the most batch jobs at once, and `sbatch` has options for all of them.
+
+    The calling thread touches only the spool, and the `Watcher` does the rest. To start a run is
+    to make its folder and then adopt it, so a server may die at any moment in between.
+    """
+
+    title = "Slurm"
+    outlives = Outlives.ALL
+    billed = True
+
+    def __init__(self, workers: int | None, spool: Path, sbatch: Sequence[str] = ()) -> None:
+        slurm.check_installed()
+        if fault := slurm.option_fault(sbatch):
+            raise OSError(f"--sbatch: {fault}")
+        self.nodes = [{"CPU": workers or DEFAULT_WORKERS}]
+        self._spool, self._sbatch = Spool(spool), tuple(sbatch)
+        self._woken = threading.Event()
+        self._watcher = Watcher(self._spool, self.wake)
+        self._runs = self._watcher.runs
+
+    def takes(self, needs: Resources) -> Resources:
+        return {"CPU": 1}
+
+    def start(self, order: Order, task: Task) -> None:
+        run = self._run(order, task)
+        if fault := _fault(order, task):
+            run.result = Refused(fault)
+        else:
+            siblings = (other.folder for other in self._runs.values() if other.task is task)
+            try:
+                run.folder.prepare(task, order.request, next(siblings, None))
+            except OSError as error:
+                cause = f"cannot write to the spool, {self._spool.path}: {error.strerror}"
+                run.result = replace(failed(cause), cause=Cause.MACHINE)
+        self._watch(run)
+
+    def adopt(self, order: Order, task: Task) -> None:
+        run = self._run(order, task)
+        with suppress(OSError):  # the watcher tries again
+            if REQUEST not in run.folder.files():
+                run.folder.mark_discarded()  # in case a deposed server is about to submit it
+                run.result = Lost("the spool has no such run", began=False)
+        self._watch(run)
+
+    def _run(self, order: Order, task: Task) -> BatchRun:
+        folder = self._spool.folder(order.name or uuid.uuid4().hex)
+        options = (*self._sbatch, *task.sbatch)
+        submission = slurm.submission(folder, order, task, options, UNCOLLECTED_SECONDS)
+        return BatchRun(order, task, folder, submission)
+
+    def _watch(self, run: BatchRun) -> None:
+        self._runs[run.order.id] = run
+        self._watcher.nudge(poll=run.order.job not in self._watcher.working)
+
+    def leave(self, order: int) -> None:
+        self._runs.pop(order, None)
+
+    def stop(self, order: int) -> None:
+        if run := self._runs.pop(order, None):
+            self._discard(run.folder)
+
+    def discard(self, name: str) -> None:
+        for run in [run for run in self._runs.values() if run.order.name == name]:
+            self.leave(run.order.id)
+        self._discard(self._spool.folder(name))
+
+    def _discard(self, folder: RunFolder) -> None:
+        try:
+            if OUTCOME not in folder.files():
+                self._mark(folder)
+            folder.remove()
+        except OSError as error:
+            log.warning("cannot discard %s, which will expire: %s", folder.path, error.strerror)
+
+    def _mark(self, folder: RunFolder) -> None:
+        try:
+            folder.mark_discarded()
+        except OSError:
+            folder.remove()  # which makes room, if the disk is full
+            folder.mark_discarded()
+        self._watcher.nudge(poll=True)
+
+    def held_up(self, order: int) -> str | None:
+        run = self._runs.get(order)
+        if run is None or run.began:
+            return None
+        trouble = self._watcher.trouble
+        return f"Waiting for Slurm ({trouble})." if trouble else run.held_up
+
+    def wait(self, seconds: float) -> Ended:
+        end = self.now() + seconds
+        while not (ended := self._collect()) and self.now() < end:
+            look = min([end, *(run.next_look for run in self._runs.values())])
+            if self._woken.wait(look - self.now()):
+                self._woken.clear()
+                return self._collect()
+        return ended
+
+    def _collect(self) -> Ended:
+        ended: Ended = []
+        for id, run in list(self._runs.items()):
+            if result := run.result or self._look(run):
+                ended.append((id, result))
+                del self._runs[id]
+                if run.order.name is None:
+                    self._discard(run.folder)
+        return ended
+
+    def _look(self, run: BatchRun) -> Result | None:
+        """The run's outcome, if it is time to look and the folder has it."""
+        if (now := self.now()) < run.next_look:
+            return None
+        shortest, longest = LOOK_SECONDS
+        run.next_look = now + min(max(shortest, (now - run.since) / 20), longest)
+        with suppress(OSError):  # a network file system comes back
+            files = run.folder.files()
+            if STARTED in files:
+                run.began = True
+                self._watcher.working.add(run.order.job)
+            if OUTCOME in files:
+                return run.folder.outcome()
+            if now > run.asked_at + UNCOLLECTED_SECONDS / 100:
+                run.folder.ask_after()
+                run.asked_at = now
+        return None
+
+    def forget(self, job: str) -> None:
+        self._watcher.working.discard(job)
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def close(self) -> None:
+        for run in list(self._runs.values()):
+            (self.leave if run.order.name else self.stop)(run.order.id)
+        self._watcher.close(CLOSE_SECONDS)
+
+
+def _fault(order: Order, task: Task) -> str | None:
+    if fault := slurm.option_fault(task.sbatch):
+        return f"evaluation.sbatch: {fault}."
+    if custom := sorted(order.needs.keys() - {"CPU", "GPU"}):
+        return (
+            f"evaluation.resources: Slurm does not know {custom[0]!r}. "
+            "Ask for it in evaluation.sbatch, as with --licenses or --gres."
+        )
+    return None

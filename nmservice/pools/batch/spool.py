@@ -1,0 +1,156 @@
+"""The folder that servers and batch jobs share. All that is known of a run is in its own folder."""
+
+import io
+import json
+import os
+import pickle
+import re
+import time
+import zipfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
+
+import nmworker
+from nmservice.pools.base import Lost
+from nmservice.pools.batch import runner
+from nmservice.pools.batch.runner import ARCHIVE, DISCARDED, OUTCOME, REQUEST, STARTED
+from nmworker.folders import remove
+from nmworker.outcomes import clean
+from nmworker.task import Outcome, Request, Task
+
+PREFIX = "nmservice-"
+"""Begins the name of each run's folder, which is also that of its batch job."""
+SUBMITTED = "submitted"
+"""Made by the one server that may call sbatch. It holds what sbatch printed: the job's id."""
+LOG = "slurm.out"
+KEPT_SECONDS = 30 * 24 * 3600
+"""What nobody has come for is removed after this long."""
+
+
+class _Stored(BaseModel, val_json_bytes="base64"):
+    """Fields that another release adds are ignored, and those that it lacks have their defaults."""
+
+    outcome: Outcome
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, path.name
+        self._marker = path.with_name(path.name + DISCARDED)
+
+    def prepare(self, task: Task, request: Request, sibling: "RunFolder | None") -> None:
+        """Make the folder. A `sibling` has the same task, so its archive is shared if it can be."""
+        self.path.mkdir(mode=0o700)
+        if sibling:
+            with suppress(OSError):
+                os.link(sibling.path / ARCHIVE, self.path / ARCHIVE)
+        if not (self.path / ARCHIVE).exists():
+            runner.write_whole(self.path / ARCHIVE, _archive(task))
+        runner.write_whole(self.path / REQUEST, json.dumps(request._asdict()).encode())
+
+    def files(self) -> list[str]:
+        """Listing the folder makes NFS look again, where a test for one file may use its cache."""
+        try:
+            return os.listdir(self.path)
+        except FileNotFoundError:
+            if not self.path.parent.is_dir():  # not mounted just now, which says nothing of the run
+                raise
+            return []
+
+    def claim(self) -> bool:
+        """Take the right to submit the run, unless a server has."""
+        try:
+            (self.path / SUBMITTED).touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True
+
+    def unclaim(self) -> None:
+        (self.path / SUBMITTED).unlink(missing_ok=True)
+
+    def job_id(self) -> str | None:
+        with suppress(FileNotFoundError):
+            found = re.search(r"^[0-9]+$", (self.path / SUBMITTED).read_text(), re.MULTILINE)
+            return found and found[0]
+        return None
+
+    def ask_after(self) -> None:
+        os.utime(self.path / REQUEST)
+
+    def outcome(self) -> Outcome | Lost:
+        content = (self.path / OUTCOME).read_bytes()
+        try:
+            return _Stored.model_validate_json(b'{"outcome": %b}' % content).outcome
+        except ValidationError as error:
+            return Lost(f"the outcome in {self.path} cannot be read: {error.errors()[0]['msg']}")
+
+    def log(self) -> str:
+        """The end of what Slurm and the runner printed."""
+        with suppress(OSError):
+            return clean((self.path / LOG).read_text(errors="replace")[-1000:]).strip()
+        return ""
+
+    def seconds(self) -> float:
+        """How long a run had gone on when Slurm ended it."""
+        with suppress(OSError):
+            return max(0, os.path.getmtime(self.path / LOG) - os.path.getmtime(self.path / STARTED))
+        return 0.0
+
+    def mark_discarded(self) -> None:
+        self._marker.touch()
+
+    def is_discarded(self) -> bool:
+        return os.path.exists(self._marker)
+
+    def remove(self) -> None:
+        remove(self.path)
+
+
+class Spool:
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise OSError(f"--spool: cannot make {path}: {error.strerror}") from error
+        if not os.access(self.path, os.W_OK | os.X_OK):
+            raise OSError(f"--spool: cannot write to {path}")
+        _code()  # now, before an upgrade can change the files
+
+    def folder(self, run: str) -> RunFolder:
+        return RunFolder(self.path / f"{PREFIX}{run}")
+
+    def sweep(self) -> None:
+        """Remove old markers and the folders of runs that nobody came for, but nothing else."""
+        for path in self.path.glob(f"{PREFIX}*"):
+            with suppress(OSError):
+                if path.suffix == DISCARDED:
+                    if _is_old(path):
+                        path.unlink()
+                elif (path / ARCHIVE).exists() and _is_old(path / REQUEST):
+                    remove(path)
+
+
+def _is_old(path: Path) -> bool:
+    return time.time() > path.stat().st_mtime + KEPT_SECONDS
+
+
+def _archive(task: Task) -> bytes:
+    """A program for Python. The task is a pickle, since only the code beside it ever reads it."""
+    buffer = io.BytesIO(_code())
+    with zipfile.ZipFile(buffer, "a") as archive:
+        archive.writestr("task", pickle.dumps(task))
+    return buffer.getvalue()
+
+
+@cache
+def _code() -> bytes:
+    buffer, package = io.BytesIO(), Path(nmworker.__file__).parent
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("__main__.py", Path(runner.__file__).read_bytes())
+        for path in package.rglob("*.py"):
+            archive.writestr(path.relative_to(package.parent).as_posix(), path.read_bytes())
+    return buffer.getvalue()

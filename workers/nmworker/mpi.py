@@ -1,0 +1,32 @@
+"""Shares a run's CPUs among the ranks that its command starts."""
+
+import os
+import re
+
+from nmworker.task import Task
+
+UNBOUND = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
+"""Open MPI 4 and 5 bind ranks from the first core on, so runs on one machine would all collide."""
+THREADS = "NMWORKER_THREADS"
+"""Set where a batch system has said how many CPUs each rank has."""
+
+_LAUNCHER = re.compile(r"mpirun(\.\w+)?|mpiexec(\.\w+)?|srun")
+_COUNT = re.compile(r"(?:^| )(?:--?np? |-n|--ntasks[= ])([0-9]{1,9})(?: |$)")
+
+
+def ranks(task: Task) -> int:
+    """How many processes share the run's CPUs. A launcher with no count has one on each."""
+    words, cpus = task.objective.get("run", []), max(1, int(task.cpus))
+    for at, word in enumerate(words):
+        if _LAUNCHER.fullmatch(os.path.basename(word)):
+            count = _COUNT.search(" ".join(words[at + 1 :]))
+            return min(cpus, int(count[1]) or cpus) if count else cpus
+    return 1
+
+
+def threads(task: Task) -> int:
+    """How many threads each of those processes should start."""
+    return int(os.environ.get(THREADS) or max(1, task.cpus) // ranks(task))
