@@ -1,13 +1,17 @@
 """How a job asks for a simulated table to be compared with a file of measurements."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
 
-from nmservice.spec.fields import RelativePath, Text, plainly
+from nmservice.spec.fields import RelativePath, Text, at, plainly
 from nmservice.validation import Model, refuse
+from nmworker.comparisons import Series, read_series
+from nmworker.expression import suggest
+from nmworker.outcomes import MAX_RESIDUALS
+from nmworker.task import File
 
 MAX_COMPARISONS = 100
 
@@ -73,3 +77,24 @@ Comparisons = Annotated[
         json_schema_input_type=Comparison | list[Comparison],
     ),
 ]
+
+
+def all_have_sigma(compare: Sequence[Comparison]) -> bool:
+    return bool(compare) and all(each.measured.sigma is not None for each in compare)
+
+
+def measurements(
+    compare: Sequence[Comparison], files: Mapping[str, File], others: int = 0
+) -> list[Series]:
+    """Refuses a file that is missing or bad. `others` counts the job's other residuals."""
+    definitions, found, count = [each.model_dump() for each in compare], [], others
+    for i, name in enumerate(each.measured.file for each in compare):
+        if name not in files:
+            cause = f"{name!r} is not among the job's files{suggest(name, files) if files else ''}"
+            refuse(cause, "compare", i, "measured", "file")
+        with at("compare", i, "measured"):
+            found.append(read_series(definitions, i, files))
+        if (count := count + len(found[-1].y)) > MAX_RESIDUALS:
+            cause = f"a fit takes at most {MAX_RESIDUALS:,} residuals; thin or average {name}"
+            refuse(cause, "compare", i, "measured")
+    return found

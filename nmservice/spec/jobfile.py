@@ -5,7 +5,9 @@ import codecs
 import os
 import posixpath
 import re
+import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from nmservice.spec.scalars import Location
 __all__ = ["JobFileError", "inline_files", "line_of", "load", "parse"]
 
 MAX_BYTES = 64 * 2**20
+_NO_TOML = "TOML is not supported; write the job in YAML or JSON"
 _LITTER = re.compile(r"__pycache__|\.git|\.hg|\.svn|\.venv|\.DS_Store|\.ipynb_checkpoints")
 _ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,7 +30,9 @@ _ENCODINGS = {
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The request's body for a job file in YAML or JSON."""
     try:
-        document = Document(_decode(_read(Path(path))))
+        if Path(path).suffix.lower() == ".toml":
+            raise JobFileError(_NO_TOML)
+        document = _document(_read(Path(path)))
         try:
             return inline_files(document.body, Path(path).parent)
         except JobFileError as error:
@@ -38,7 +43,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def parse(content: str | bytes) -> dict[str, Any]:
     """A job file's data as it stands. No other file is read."""
-    return Document(_decode(content)).body
+    return _document(content).body
 
 
 def line_of(source: os.PathLike[str] | str | bytes, location: Sequence[str | int]) -> int | None:
@@ -58,16 +63,15 @@ def line_of(source: os.PathLike[str] | str | bytes, location: Sequence[str | int
 def inline_files(body: Mapping[str, Any], folder: str | os.PathLike[str]) -> dict[str, Any]:
     """A copy of `body` in which `files` has the contents of the paths that it listed.
 
-    Paths are relative to `folder`. Templates are sent whether they are listed or not.
+    Paths are relative to `folder`. Templates, measured files and tables to reuse are sent whether
+    they are listed or not.
     """
     listed = body.get("files")
     if not isinstance(listed, Mapping | list | tuple | str | None):
         raise JobFileError("files: expected a list of paths", location=("files",))
     files = dict(listed) if isinstance(listed, Mapping) else {}
     wanted = [] if isinstance(listed, Mapping) else _entries(listed, ("files",))
-    objective = body.get("objective")
-    if isinstance(objective, Mapping) and isinstance(objective.get("templates"), list):
-        wanted += _entries(objective["templates"], ("objective", "templates"))
+    wanted += _implied(body, Path(folder))
     room = MAX_BYTES
     for location, entry in wanted:
         try:
@@ -77,11 +81,27 @@ def inline_files(body: Mapping[str, Any], folder: str | os.PathLike[str]) -> dic
                     raise JobFileError("the files pass 64 MB; install large ones on the workers")
                 files[name] = _encode(content, executable=bool(path.stat().st_mode & 0o100))
         except JobFileError as error:
-            field = ".".join(map(str, location[:-1]))
+            field = ".".join(map(str, location[:-1] if isinstance(location[-1], int) else location))
             raise JobFileError(f"{field}: {entry!r}: {error.cause}", location=location) from None
     return {
         key: value for key, value in {**body, "files": files}.items() if key != "files" or files
     }
+
+
+def _implied(body: Mapping[str, Any], folder: Path) -> Iterator[tuple[Location, Any]]:
+    """The paths that other keys than `files` name. What is malformed is left to validation."""
+    objective = body["objective"] if isinstance(body.get("objective"), Mapping) else {}
+    if isinstance(objective.get("templates"), list):
+        yield from _entries(objective["templates"], ("objective", "templates"))
+    compare, place = objective.get("compare"), ("objective", "compare")
+    for location, each in _entries(compare, place) if type(compare) is list else [(place, compare)]:
+        measured = each.get("measured") if isinstance(each, Mapping) else None
+        if isinstance(measured, Mapping) and measured.get("file") is not None:
+            yield (*location, "measured", "file"), measured["file"]
+    if isinstance(reuse := body.get("reuse"), list | tuple | str):
+        for location, entry in _entries(reuse, ("reuse",)):  # the others are jobs' ids
+            if re.search(r"[./\\]", str(entry)) or os.path.isfile(folder / str(entry)):
+                yield location, entry
 
 
 def _entries(paths: Any, location: Location) -> list[tuple[Location, Any]]:
@@ -129,6 +149,17 @@ def _encode(content: bytes, executable: bool) -> str | dict[str, Any]:
     except UnicodeDecodeError:
         pass
     return {"base64": base64.b64encode(content).decode(), "executable": executable}
+
+
+def _document(content: str | bytes) -> Document:
+    text = _decode(content)
+    try:
+        return Document(text)
+    except JobFileError:
+        with suppress(ValueError, RecursionError):
+            if tomllib.loads(text):
+                raise JobFileError(_NO_TOML) from None
+        raise
 
 
 def _decode(content: str | bytes) -> str:

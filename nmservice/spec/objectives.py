@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from nmservice.spec.comparisons import Comparison, Comparisons
+from nmservice.spec.comparisons import Comparisons, all_have_sigma, measurements
 from nmservice.spec.fields import MAX_ITEMS, Argument, RelativePath, Text, at, one_of, valid_text
 from nmservice.spec.protocols import Dakota, DriverProtocol, Nomad
 from nmservice.validation import Model, Whole, refuse
 from nmworker import expression, templates
+from nmworker.comparisons import Series
 from nmworker.equalities import is_equality, parse_equality
 from nmworker.task import File
 
@@ -58,9 +59,14 @@ class _Objective(Model):
         """Whether every residual is divided by a standard deviation that the job states."""
         return False
 
+    @property
+    def residual_labels(self) -> list[str]:
+        """Of the residuals that follow those of the comparisons, where they are known."""
+        return []
 
-def _all_have_sigma(compare: Sequence[Comparison]) -> bool:
-    return bool(compare) and all(each.measured.sigma is not None for each in compare)
+    def measured(self, files: Mapping[str, File]) -> list[Series]:
+        """Each comparison's measurements, in the order of the residuals."""
+        return []
 
 
 class ExpressionObjective(_Objective):
@@ -130,7 +136,13 @@ class PythonObjective(_Objective):
 
     @property
     def sigma_given(self) -> bool:
-        return _all_have_sigma(self.compare)
+        return all_have_sigma(self.compare)
+
+    def measured(self, files: Mapping[str, File]) -> list[Series]:
+        return measurements(self.compare, files)
+
+    def check(self, names: Sequence[str], files: Mapping[str, File], noisy: bool = False) -> None:
+        self.measured(files)
 
 
 class ExternalObjective(_Objective):
@@ -232,10 +244,20 @@ class CommandObjective(_Objective):
 
     @property
     def sigma_given(self) -> bool:
-        return _all_have_sigma(self.compare) and not self.residuals
+        return all_have_sigma(self.compare) and not self.residuals
+
+    @property
+    def residual_labels(self) -> list[str]:
+        if self._combines or not isinstance(self.protocol, Dakota):
+            return self.residuals
+        return self.protocol.term_labels
+
+    def measured(self, files: Mapping[str, File]) -> list[Series]:
+        return measurements(self.compare, files, len(self.residuals))
 
     def check(self, names: Sequence[str], files: Mapping[str, File], noisy: bool = False) -> None:
         self._check_inputs(names, files, noisy)
+        self.measured(files)
         labels = self.protocol.labels if self.protocol else []
         taken = {*names, *(labels if isinstance(self.protocol, Dakota) else ())}
         for name in self.outputs:
@@ -256,9 +278,10 @@ class CommandObjective(_Objective):
         values = templates.named(
             names, [False] * len(names), [1.0] * len(names), 1 if noisy else None
         )
+        renderer = templates.Renderer(values, trial=True)
         for i, word in enumerate(self.run):
             with at("run", i):
-                templates.render(word, values)
+                renderer.text(word)
         if self.run[0].startswith("./") and self.run[0][2:] not in files:
             refuse(f"{self.run[0][2:82]!r} is not among the job's files", "run", 0)
         for i, name in enumerate(self.templates):
@@ -268,7 +291,7 @@ class CommandObjective(_Objective):
             if name in self.templates[:i]:
                 refuse(f"{name!r} is listed twice", "templates", i)
             with at("templates", i, prefix=f"{name}: "):
-                templates.render_file(files[name].content, values)
+                renderer.file(files[name].content, name)
         if isinstance(self.protocol, Dakota) and self.protocol.format != "json":
             for name in names:
                 if len(name.split()) != 1:

@@ -112,6 +112,10 @@ class Dakota(Model):
         return protocols.dakota_labels(self.model_dump())
 
     @property
+    def term_labels(self) -> list[str]:
+        return protocols.dakota_terms(self.calibration_terms)
+
+    @property
     def constrained(self) -> bool:
         return bool(self.inequalities or self.equalities)
 

@@ -13,11 +13,16 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]++(?:_[0-9]{3})*+(\.[0-9]*+)?|(\.[0-9]++))([eE][-+]?[0-9]++)?")
 _TEXT_FIELDS = re.compile(
-    r"name|variables/\d+/name|files/\d+|objective"
-    r"|objective/(?:expression|value|(?:run|templates)/\d+|outputs/.+)"
-    r"|objective/protocol/(?:objective|analysis_components/\d+)"
+    r"name|variables/\d+/name|files/\d+|reuse(?:/\d+)?|objective"
+    r"|objective/(?:expression|value|(?:run|templates|residuals)/\d+|outputs/.+)"
+    r"|objective/compare/(?:\d+/)?(?:name|\w+/file)"
+    r"|objective/protocol/(?:objective|(?:analysis_components|calibration_terms)/\d+)"
 )
-_SWITCH_FIELDS = re.compile(r"evaluation/lookahead|objective/(?:keep_best|protocol/redirection)")
+_COLUMN_FIELDS = re.compile(r"objective/compare/(?:\d+/)?\w+/[xy]")
+_SWITCH_FIELDS = re.compile(
+    r"evaluation/(?:lookahead|detach)|method/asynchronous|variables/\d+/fixed"
+    r"|objective/(?:keep_best|equalities|protocol/redirection)"
+)
 _NO_LIMIT = re.compile(
     r"(?:(?:/lower|bounds/\d+/0)=-|(?:/upper|bounds/\d+/1)=\+?)\.?inf(?:inity)?\Z"
 )
@@ -29,7 +34,8 @@ def meaning(text: str, location: Location) -> str | float | bool | None:
     Raises ValueError where people mean different things by the same text.
     """
     field, word = "/".join(map(str, location)), text.lower()
-    if _TEXT_FIELDS.fullmatch(field) and text not in ("", "null"):
+    is_column_name = _COLUMN_FIELDS.fullmatch(field) and not text.isdigit()
+    if (is_column_name or _TEXT_FIELDS.fullmatch(field)) and text not in ("", "null"):
         return text
     if word in _WORDS:
         return _WORDS[word]

@@ -3,9 +3,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nmworker.outcomes import RunError
-from nmworker.templates import named, render, render_file
+from nmworker.templates import Renderer, named
 
 VALUES = named(["r", "n", "épaisseur du mur"], [False, True, False], [0.1 + 0.2, 3.0, 2.0])
+
+
+def render(text, values):
+    return Renderer(values).text(text)
+
+
+def render_file(content, values):
+    return Renderer(values).file(content, "deck")
 
 
 @pytest.mark.parametrize(
@@ -47,8 +55,11 @@ def test_bytes_that_are_no_text_survive():
     [
         ("a\nb {{R}}", "{{R}} on line 2: unknown variable 'R'; did you mean 'r'?"),
         ("{{r.__class__}}", "unknown variable"),
-        ("{{2*r}}", "only a variable's name"),
-        ("{{r + 1}}", "only a variable's name"),
+        ("{{2*r +}}", "ends too soon"),
+        ("{{r * nn}}", "unknown name 'nn' at position 5; did you mean 'n'?"),
+        ("{{r / (n - 3)}}", "division by zero"),
+        ("{{exp(1000 * n)}}", "the value is inf"),
+        ("{{seed}}", "only if the job says `noise: random`"),
         ("{{r:999999999f}}", "is not a format"),
         ("{{r:,}}", "is not a format"),
         ("{{n:.2d}}", "is not a format"),

@@ -1,31 +1,33 @@
-"""Runs a command objective in a fresh folder and reads its results, in the host process."""
+"""Runs a command objective in a fresh folder, in the host process."""
 
 import errno
-import functools
 import itertools
+import math
 import os
 import select
 import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from nmworker import protocols
-from nmworker.expression import ExpressionError, parse, parse_constraint
-from nmworker.folders import fill, pack, remove
-from nmworker.outcomes import RunError, failed, measured
-from nmworker.processes import adopt_orphans, cause_of_exit, describe_exit, end_descendants
-from nmworker.reading import BLOCK, Scanner, Tail, count_fault, decode, read_number
-from nmworker.task import File, Outcome, Request, Task
-from nmworker.templates import named, render, render_file
+from nmworker import faults, protocols
+from nmworker.folders import KEEP_IN, fill, hand_over, pack, remove
+from nmworker.outcomes import RunError, from_exception, kept_outputs
+from nmworker.processes import adopt_orphans, describe_exit, end_descendants
+from nmworker.reading import Tail, decode
+from nmworker.results import LONG_AGO, Results
+from nmworker.task import Cause, File, Note, Outcome, Request, Task
+from nmworker.templates import Renderer, named
 
-_parse = functools.lru_cache(maxsize=256)(parse)
-_parse_constraint = functools.lru_cache(maxsize=256)(parse_constraint)
-_LONG_AGO = 10**9
-"""The time given to a shipped file that the program should write, to see whether it did."""
+if TYPE_CHECKING:
+    from nmworker.comparisons import Series
+
+_DAKOTA_VARIABLES = {
+    "DAKOTA_PARAMETERS_FILE": protocols.DAKOTA_PARAMETERS,
+    "DAKOTA_RESULTS_FILE": protocols.DAKOTA_RESULTS,
+}
 
 
 class Call(NamedTuple):
@@ -33,12 +35,16 @@ class Call(NamedTuple):
 
     command: list[str]
     inputs: dict[str, bytes]
+    notes: tuple[Note, ...] = ()
+    unused: tuple[str, ...] = ()
+    """The variables that the program is not given."""
 
 
 def make_call(task: Task, request: Request) -> Call:
     objective, values = task.objective, named(task.names, task.integer, request.x)
-    command = [render(word, values) for word in objective["run"]]
-    inputs = {n: render_file(task.files[n].content, values) for n in objective["templates"]}
+    renderer = Renderer(named(task.names, task.integer, request.x, request.seed))
+    command = [renderer.text(word) for word in objective["run"]]
+    inputs = {n: renderer.file(task.files[n].content, n) for n in objective["templates"]}
     protocol = objective["protocol"]
     if protocol and protocol["name"] == "nomad":
         inputs[protocols.NOMAD_INPUT] = protocols.nomad_input(values).encode()
@@ -48,35 +54,37 @@ def make_call(task: Task, request: Request) -> Call:
         text = protocols.dakota_parameters(protocol, values, driver, request.number)
         inputs[protocols.DAKOTA_PARAMETERS] = text.encode()
         command += [protocols.DAKOTA_PARAMETERS, protocols.DAKOTA_RESULTS]
-    return Call(command, inputs)
+    unused = () if protocol else tuple(name for name in values if name not in renderer.used)
+    return Call(command, inputs, renderer.notes, unused)
 
 
 class Commands:
     def __init__(self, scratch: Path) -> None:
         self._places = (scratch / str(number) for number in itertools.count(1))
         self._adopts = adopt_orphans()
+        self._series: dict[str, list[Series]] = {}
 
-    def prepare(self, task: Task) -> None:
-        """Nothing is kept from one run to the next."""
+    def prepare(self, task: Task) -> Outcome | None:
+        """Only a job's measurements are kept from one run to the next."""
+        if task.objective["compare"] and task.job not in self._series:
+            from nmworker.comparisons import read_measured  # loads NumPy
+
+            try:
+                self._series[task.job] = read_measured(task.objective["compare"], task.files)
+            except RunError as error:
+                return from_exception(error)
+        return None
 
     def forget(self, job: str) -> None:
-        """Nothing is kept from one run to the next."""
+        self._series.pop(job, None)
 
     def run(self, task: Task, request: Request) -> Outcome:
         place = next(self._places)
-        run = _Run(task, request, place, self._adopts)
+        run = _Run(task, request, place, self._adopts, self._series.get(task.job, []))
         try:
-            run.execute()
-            outcome = run.results()
-            if task.objective["keep_best"] and _improves(outcome, request.best, task.maximize):
-                logs = {f"{name}.txt": tail.content for name, tail in run.logs.items()}
-                outcome = replace(outcome, folder=pack(run.folder, logs))
-        except (RunError, OSError) as error:
-            outputs = measured(0, (), run.outputs).outputs
-            outcome = replace(failed(str(error)), outputs=outputs, cause=cause_of_exit(run.code))
+            return run.keep(run.outcome())
         finally:
             remove(place)
-        return replace(outcome, seconds=run.seconds)
 
 
 def _improves(outcome: Outcome, best: float | None, maximize: bool) -> bool:
@@ -85,28 +93,49 @@ def _improves(outcome: Outcome, best: float | None, maximize: bool) -> bool:
     return best is None or (outcome.f > best if maximize else outcome.f < best)
 
 
-@contextmanager
-def _reading(what: str) -> Iterator[None]:
-    """Say, in any error, what was being read."""
-    try:
-        yield
-    except (RunError, ExpressionError) as error:
-        raise RunError(f"{what}: {error}") from None
-
-
 class _Run:
-    def __init__(self, task: Task, request: Request, place: Path, adopts: bool) -> None:
-        self.task, self.request, self.adopts = task, request, adopts
-        self.objective, self.protocol = task.objective, task.objective["protocol"] or {}
-        self.folder, self.temporary = place / "run", place / "tmp"
+    def __init__(
+        self, task: Task, request: Request, place: Path, adopts: bool, series: list["Series"]
+    ) -> None:
+        self.task, self.request, self.adopts, self.objective = task, request, adopts, task.objective
+        self.dakota = (task.objective["protocol"] or {}).get("name") == "dakota"
+        self.place, self.folder, self.temporary = place, place / "run", place / "tmp"
         self.logs = {"stdout": Tail(2**18), "stderr": Tail(2**18)}
-        self.stdout = Scanner(self._patterns(None))
-        self.scanners: dict[str | None, Scanner] = {None: self.stdout}
-        self.outputs: dict[str, Any] = {}
+        self.results = Results(task, self.folder, series)
+        self.notes: tuple[Note, ...] = ()
         self.seconds, self.code = 0.0, 0
 
-    def execute(self) -> None:
-        command, inputs = make_call(self.task, self.request)
+    def outcome(self) -> Outcome:
+        try:
+            if self._execute():
+                outcome = self._read_results()
+            else:
+                outcome = Outcome("timeout", error=f"timed out after {self.task.timeout:g} s")
+        except OSError as error:
+            outcome = from_exception(faults.from_os_error(error, "use the run's folder"))
+        except RunError as error:
+            blamed = faults.blame(error, self.code, *self._printed())
+            outcome = replace(from_exception(blamed), outputs=kept_outputs(self.results.outputs))
+        return replace(outcome, seconds=self.seconds, notes=self.notes)
+
+    def keep(self, outcome: Outcome) -> Outcome:
+        """The outcome, with the run's folder if that is wanted."""
+        logs = {f"{name}.txt": tail.content for name, tail in self.logs.items()}
+        if self.objective.get(KEEP_IN):
+            notes = hand_over(self.folder, Path(self.objective[KEEP_IN]), logs)
+            return replace(outcome, notes=(*outcome.notes, *self.results.doubts(), *notes))
+        if outcome.status == "ok":
+            best, maximize = self.request.best, self.task.maximize
+            wanted = self.objective["keep_best"] and _improves(outcome, best, maximize)
+        else:
+            wanted = self.objective["keep_failed"] and outcome.cause != Cause.MACHINE
+        with suppress(OSError):  # the value matters more
+            return replace(outcome, folder=pack(self.folder, logs)) if wanted else outcome
+        return outcome
+
+    def _execute(self) -> bool:
+        """False if the program was ended at the time-out."""
+        command, inputs, self.notes, _ = make_call(self.task, self.request)
         files = dict(self.task.files)
         for name, content in inputs.items():
             files[name] = File(content, name in files and files[name].executable)
@@ -114,48 +143,67 @@ class _Run:
             files[program], command[0] = File(files[program].content, True), f"./{program}"
         fill(self.folder, files)
         self.temporary.mkdir()
-        results = {output["file"] for output in self.objective["outputs"].values()}
-        for name in files.keys() & {*results, protocols.DAKOTA_RESULTS, protocols.NOMAD_OUTPUT}:
-            os.utime(self.folder / name, (_LONG_AGO, _LONG_AGO))
-        began = time.perf_counter()
-        code = self._follow(self._launch(command, files.get(program)))
-        self.seconds = time.perf_counter() - began
-        self.code = code
-        # Dakota pays no heed to other exit statuses, so its drivers need not either.
-        if code and (self.protocol.get("name") != "dakota" or code < 0 or code == 255):
-            raise RunError(self._ending(code))
+        for name in files.keys() & self.results.files:
+            os.utime(self.folder / name, (LONG_AGO, LONG_AGO))
+        # The worker would end this process at the time-out, and the folder would go with it.
+        limit = self.task.timeout if self.objective["keep_failed"] else None
+        began = time.monotonic()
+        ended = self._follow(self._launch(command, files.get(program)), began + (limit or math.inf))
+        self.seconds = time.monotonic() - began
+        return ended
 
-    def _ending(self, code: int) -> str:
+    def _read_results(self) -> Outcome:
+        faults.check_room(self.place)
+        if self.code and faults.was_killed(self.code, "\n".join(self._printed())):
+            raise faults.KilledError(self._ending())
+        # Dakota pays no heed to other exit statuses, so its drivers need not either.
+        if self.code and (not self.dakota or self.code < 0 or self.code == 255):
+            raise RunError(self._ending())
+        try:
+            return self.results.outcome(self.request.x)
+        except RunError as error:
+            raise (RunError(f"{error}; {self._ending()}") if self.code else error) from None
+
+    def _printed(self) -> tuple[str, str]:
+        return self.logs["stdout"].text()[-4000:], self.logs["stderr"].text()[-4000:]
+
+    def _ending(self) -> str:
         said = self.logs["stderr"].text().strip().rpartition("\n")[2].strip()
-        return f"the command {describe_exit(code)}{': ' * bool(said)}{said[-200:]}"
+        return f"the command {describe_exit(self.code)}{': ' * bool(said)}{said[-200:]}"
 
     def _launch(self, command: list[str], shipped: File | None) -> subprocess.Popen[bytes]:
+        environment = os.environ | {"PWD": str(self.folder), "TMPDIR": str(self.temporary)}
+        if self.dakota:
+            path = os.pathsep.join([".", environment.get("PATH", os.defpath)])
+            environment |= _DAKOTA_VARIABLES | {"PATH": path}
         try:
             return subprocess.Popen(
                 command,
                 cwd=self.folder,
-                env=os.environ | {"PWD": str(self.folder), "TMPDIR": str(self.temporary)},
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 process_group=0,  # so that a script's `kill 0` spares the host
             )
         except OSError as error:
-            cause = _launch_fault(error, command[0], shipped)
-            raise RunError(f"cannot run {command[0]!r}: {cause}") from None
+            raise _launch_fault(error, command[0], shipped) from None
 
-    def _follow(self, process: subprocess.Popen[bytes]) -> int:
+    def _follow(self, process: subprocess.Popen[bytes], deadline: float) -> bool:
         """Read what the program prints until it ends, then end whatever it left running."""
         assert process.stdout and process.stderr
         with process:
             streams = {process.stdout.fileno(): "stdout", process.stderr.fileno(): "stderr"}
-            while streams and process.poll() is None:
+            while streams and process.poll() is None and time.monotonic() < deadline:
                 self._read(streams, 0.05)
-            process.wait()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(None if deadline == math.inf else deadline - time.monotonic())
+            code = process.returncode
             end_descendants(os.getpid(), self.adopts)
             self._read(streams, 0)
-        self.stdout.feed(b"", final=True)
-        return process.returncode
+        self.results.feed(b"", final=True)
+        self.code = code or 0
+        return code is not None
 
     def _read(self, streams: dict[int, str], seconds: float) -> None:
         for descriptor in select.select(list(streams), [], [], seconds)[0]:
@@ -163,90 +211,32 @@ class _Run:
             if not data:
                 del streams[descriptor]
             if name == "stdout":
-                self.stdout.feed(data)
+                self.results.feed(data)
             self.logs[name].add(data)
             # Passed on to the worker, which needs it as evidence if this process is ended.
             os.write(1 if name == "stdout" else 2, data[-(2**14) :])
 
-    def results(self) -> Outcome:
-        try:
-            return self._results()
-        except RunError as error:
-            raise RunError(f"{error}; {self._ending(self.code)}" if self.code else error) from None
 
-    def _results(self) -> Outcome:
-        response = self._response() if self.protocol else None
-        self.outputs |= response.outputs if response else {}
-        known = dict(zip(self.task.names, self.request.x, strict=True))
-        for name, output in self.objective["outputs"].items():
-            with _reading(f"output {name!r}, in {output['file'] or 'stdout'}"):
-                scanner, pattern = self._scan(output["file"]), output["pattern"]
-                number = scanner.number(pattern) if pattern else _only_number(scanner)
-                known[name] = self.outputs[name] = number
-        names, values = tuple(known), list(known.values())
-        margins = [_parse_constraint(c, names)(values) for c in self.objective["constraints"]]
-        if response:
-            return measured(response.f, response.constraints + margins, self.outputs)
-        if self.objective["value"]:
-            with _reading("value"):
-                return measured(
-                    _parse(self.objective["value"], names)(values), margins, self.outputs
-                )
-        with _reading("the job has no `value`, so it is stdout's last line"):
-            return measured(_only_number(self.stdout), margins, self.outputs)
-
-    def _response(self) -> protocols.Response:
-        if self.protocol["name"] == "nomad":
-            file = None if self.protocol["redirection"] else protocols.NOMAD_OUTPUT
-            with _reading(file or "stdout"):
-                return protocols.nomad_response(self.protocol, self._scan(file).last_line())
-        with _reading(protocols.DAKOTA_RESULTS):
-            with self._written(protocols.DAKOTA_RESULTS).open("rb") as results:
-                content = results.read(BLOCK + 1)
-            if len(content) > BLOCK:
-                raise RunError(f"it is longer than {BLOCK:,} bytes")
-            return protocols.dakota_response(self.protocol, decode(content))
-
-    def _patterns(self, file: str | None) -> list[str]:
-        outputs = self.objective["outputs"].values()
-        return [each["pattern"] for each in outputs if each["pattern"] and each["file"] == file]
-
-    def _scan(self, file: str | None) -> Scanner:
-        if file is not None and file not in self.scanners:
-            scanner = self.scanners[file] = Scanner(self._patterns(file))
-            with self._written(file).open("rb") as stream:
-                while data := stream.read(BLOCK):
-                    scanner.feed(data)
-            scanner.feed(b"", final=True)
-        return self.scanners[file]
-
-    def _written(self, name: str) -> Path:
-        path = self.folder / name
-        if not path.is_file():
-            there = ", ".join(sorted(os.listdir(self.folder))[:20]) or "nothing"
-            raise RunError(f"the program did not write this file; its folder holds {there}")
-        if path.stat().st_mtime == _LONG_AGO:
-            raise RunError("the program did not write this file; it is the copy sent with the job")
-        return path
-
-
-def _only_number(scanner: Scanner) -> float:
-    line = scanner.last_line()
-    words = line.split()
-    if len(words) > 1 and all(word.lstrip("+-.")[:1].isdigit() for word in words):
-        raise count_fault(len(words), 1, line)
-    return read_number(line)
-
-
-def _launch_fault(error: OSError, program: str, shipped: File | None) -> str:
+def _launch_fault(error: OSError, program: str, shipped: File | None) -> RunError:
+    """What one worker lacks, another may have. The coordinator knows these by their first words."""
     first_line = shipped.content[:200].partition(b"\n")[0] if shipped else b""
+    lacking = f"the program {program!r} cannot run on {faults.here()}"
     if error.errno == errno.ENOEXEC:
-        return "it is not a program for this machine, and its first byte does not begin a #! line"
-    if error.errno != errno.ENOENT:
-        return error.strerror or str(error)
-    if first_line.endswith(b"\r"):
-        return "its #! line has a Windows line end; save the script with Unix line ends"
-    if shipped:
-        return f"the interpreter that it needs is not on the worker: {decode(first_line)[:80]!r}"
-    hint = "; give each argument as its own item of `run`" * (" " in program)
-    return f"it is neither among the job's files nor installed on the worker{hint}"
+        cause = "it is not a program for this machine, and its first byte does not begin a #! line"
+    elif error.errno == errno.EACCES:
+        return faults.MachineError(f"{lacking}: {error.strerror}")
+    elif error.errno != errno.ENOENT:
+        return faults.from_os_error(error, f"start {program!r}")
+    elif first_line.endswith(b"\r"):
+        cause = "its #! line has a Windows line end; save the script with Unix line ends"
+    elif shipped:
+        needed = decode(first_line)[:80]
+        return faults.MachineError(
+            f"{lacking}: the interpreter that it needs is missing: {needed!r}"
+        )
+    else:
+        cause = "it is neither among the job's files nor installed on the worker"
+        if " " not in program:
+            return faults.MachineError(f"{lacking}: {cause}")
+        cause += "; give each argument as its own item of `run`"
+    return RunError(f"cannot run {program!r}: {cause}")

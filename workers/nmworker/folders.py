@@ -9,11 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from nmworker.outcomes import clean
-from nmworker.task import File
+from nmworker.task import File, Note
 
 MAX_PACKED = 32 * 2**20
 """Bytes of a kept folder, before compression."""
 MAX_PACKED_FILES = 10_000
+KEEP_IN = "keep_in"
+"""The key that `check` adds to an objective: the folder on this machine for the run's files."""
 
 
 def path_fault(name: str) -> str | None:
@@ -80,3 +82,16 @@ def pack(folder: Path, logs: Mapping[str, bytes]) -> bytes:
             if content and f"nmservice-{name}" not in archive.namelist():
                 archive.writestr(f"nmservice-{name}", content)
     return buffer.getvalue()
+
+
+def hand_over(folder: Path, target: Path, logs: Mapping[str, bytes]) -> list[Note]:
+    """Move a run's files to `target`, with its logs. Gives a note if that fails."""
+    try:
+        for path in list(folder.iterdir()) if folder.is_dir() else ():
+            shutil.move(path, target / path.name)
+        for name, content in logs.items():
+            if content and not os.path.lexists(log := target / f"nmservice-{name}"):
+                log.write_bytes(content)
+    except OSError as error:
+        return [Note("folder", (), clean(f"not all of the run's files were kept: {error}"))]
+    return []

@@ -7,27 +7,37 @@ Many jobs take turns in one interpreter. Libraries stay imported, but what a job
 import copy
 import functools
 import importlib
+import inspect
 import itertools
 import os
+import signal
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from nmworker import faults
+from nmworker.comparisons import from_columns, read_measured
 from nmworker.expression import suggest
-from nmworker.folders import fill, remove
-from nmworker.outcomes import RunError, failed, from_exception, from_value
-from nmworker.task import Outcome, Request, Task
+from nmworker.folders import KEEP_IN, fill, hand_over, remove
+from nmworker.outcomes import RunError, from_exception, from_value
+from nmworker.task import Cause, Outcome, Request, Task
 
 
 class _Job:
     def __init__(self, task: Task, folder: Path) -> None:
-        fill(folder, task.files)
+        self.series = read_measured(task.objective.get("compare", []), task.files)
+        try:
+            fill(folder, task.files)
+        except OSError as error:
+            remove(folder)
+            raise faults.from_os_error(error, "write the job's files") from None
         self.folder, self._prefix = folder, f"{folder}{os.sep}"
         stems = (name.removesuffix("/__init__.py").removesuffix(".py") for name in task.files)
         self._shipped = {stem for stem in stems if stem not in task.files and "/" not in stem}
@@ -90,8 +100,12 @@ class Functions:
             self._switch(job := self._jobs[task.job])
             os.chdir(job.folder)
             self._function = self._find(target, job)
+        except faults.MachineError as error:
+            return from_exception(error)
         except RunError as error:
-            return failed(f"cannot load {target}: {error}")
+            return from_exception(error, doing=f"cannot load {target}: ")
+        except ModuleNotFoundError as error:  # another worker may have it
+            return replace(self._fault(error, 0.0, f"cannot load {target}: "), cause=Cause.MACHINE)
         except BaseException as error:
             return self._fault(error, 0.0, f"cannot load {target}: ")
         return None
@@ -99,12 +113,20 @@ class Functions:
     def run(self, task: Task, request: Request) -> Outcome:
         # Copies, so that a function which changes its arguments cannot affect a later run.
         point, args = np.array(request.x, float), copy.deepcopy(task.objective.get("args") or {})
-        began = time.perf_counter()
+        if request.seed is not None and _takes_seed(self._function):
+            args.setdefault("seed", request.seed)
+        job, began = self._jobs[task.job], time.perf_counter()
         try:
             value = self._function(point, **args)
         except BaseException as error:
-            return self._fault(error, time.perf_counter() - began)
-        return from_value(value, time.perf_counter() - began)
+            outcome = self._fault(error, time.perf_counter() - began)
+        else:
+            seconds = time.perf_counter() - began
+            outcome = replace(_judged(value, task.objective, job), seconds=seconds)
+        if target := task.objective.get(KEEP_IN):
+            outcome = replace(outcome, notes=tuple(hand_over(job.folder, Path(target), {})))
+            self.forget(task.job)
+        return outcome
 
     def forget(self, job: str) -> None:
         if gone := self._jobs.pop(job, None):
@@ -153,4 +175,37 @@ class Functions:
         """The failure, with shipped files named as the user knows them."""
         outcome = from_exception(error, seconds, doing)
         inside = f"{self._current.folder}{os.sep}" if self._current else "\0"
-        return Outcome("failed", error=str(outcome.error).replace(inside, ""), seconds=seconds)
+        cause = faults.cause_of_exception(error)
+        if cause == Cause.KILLED and _out_of_handles():
+            # Earlier calls have left files open. The point is run again, in a new process.
+            print(outcome.error, file=sys.stderr)
+            os.kill(os.getpid(), signal.SIGHUP)
+        return replace(outcome, error=str(outcome.error).replace(inside, ""), cause=cause)
+
+
+def _judged(value: object, objective: dict[str, Any], job: _Job) -> Outcome:
+    equalities = objective.get("equalities", False)
+    if not job.series:
+        residuals = objective.get("returns") == "residuals"
+        return from_value(value, residuals=residuals, equalities=equalities)
+    try:
+        return from_columns(value, objective["compare"], job.series, equalities)
+    except Exception as error:  # ours, or raised by a method of the user's own object
+        return from_exception(error)
+
+
+def _takes_seed(function: Callable[..., object]) -> bool:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):  # as for a compiled function
+        return False
+    return any(p.name == "seed" and p.kind != p.POSITIONAL_ONLY for p in parameters)
+
+
+def _out_of_handles() -> bool:
+    try:
+        for end in os.pipe():
+            os.close(end)
+    except OSError:
+        return True
+    return False

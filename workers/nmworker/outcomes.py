@@ -34,6 +34,14 @@ _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 class RunError(Exception):
     """A run has no value, for a reason that the message tells in full."""
 
+    cause = Cause.ERROR
+
+
+class NotFiniteError(RunError):
+    """The run came to its end, with an answer that is not a finite number."""
+
+    cause = Cause.NAN
+
 
 def from_value(
     value: object, seconds: float = 0.0, *, residuals: bool = False, equalities: bool = False
@@ -45,9 +53,7 @@ def from_value(
     """
     try:
         return replace(_returned(value, residuals, equalities), seconds=seconds)
-    except RunError as error:
-        return failed(str(error), seconds=seconds)
-    except Exception as error:  # raised by a method of the user's own object
+    except Exception as error:  # ours, or raised by a method of the user's own object
         return from_exception(error, seconds)
 
 
@@ -71,6 +77,8 @@ def _returned(value: object, residuals: bool, equalities: bool) -> Outcome:
 
 def from_exception(error: BaseException, seconds: float = 0.0, doing: str = "") -> Outcome:
     """The outcome for an exception, with the user's part of its traceback."""
+    if isinstance(error, RunError):
+        return replace(failed(doing + str(error), seconds=seconds), cause=error.cause)
     report = traceback.TracebackException.from_exception(error)
     ours = (__file__.removesuffix("outcomes.py"), "<frozen importlib")
     report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]

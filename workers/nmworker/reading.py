@@ -1,17 +1,21 @@
 """Reads numbers from what simulators print: exactly, or not at all, and in bounded memory."""
 
 import codecs
+import functools
 import io
 import math
 import re
 from collections.abc import Iterable
 
+from nmworker.lookalikes import Lookalike
 from nmworker.outcomes import RunError
 
 BLOCK = 2**20
 """Characters that are searched at once, and the length of the longest line that is read."""
 OVERLAP = 2**16
 """Characters that one match may span."""
+MAX_TABLE = 64 * 2**20
+"""Bytes of a text that holds a table, which is read whole."""
 
 _NUMBER = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))(?:[edq]([+-]?\d++))?", re.I | re.A)
 # Fortran drops the letter from an exponent of three digits, and only then.
@@ -22,6 +26,9 @@ _COMMA = re.compile(r"[+-]?[\d.]*+,\d[\d.,]*+(?:[ed][+-]?\d+)?", re.I | re.A)
 _GOES_ON = re.compile(r"\d|\.\d|\.?#|\.?[edq][+-]?\d|\.?[+-]\d{3}(?![\d.])", re.I | re.A)
 _BEFORE_DIGITS = re.compile(r"(?:[\d#]|(?<!\.)\.|[\d.][edq][+-]?|[\d.]\+)\Z", re.I | re.A)
 _BEFORE_SIGN = re.compile(r"(?:[\d.][edq]|\.\d*)\Z", re.I | re.A)
+_LEFT = re.compile(r"[^\W\d_]\w*|%")
+
+_lookalike = functools.lru_cache(maxsize=1024)(Lookalike)
 
 
 def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
@@ -117,7 +124,7 @@ class Tail:
 
 
 class Scanner:
-    """Follows a stream of any length for the last match of each pattern, and its last line."""
+    """Follows a stream of any length for each pattern's last match, and its outer lines."""
 
     def __init__(self, patterns: Iterable[str] = ()) -> None:
         self._patterns = {pattern: re.compile(pattern, re.MULTILINE) for pattern in patterns}
@@ -129,6 +136,11 @@ class Scanner:
         """How much of the stream came before `_text`."""
         self._resume = dict.fromkeys(self._patterns, 0)
         self._line, self._ended_line = "", ""
+        self._start = ""
+        self._line_end = dict.fromkeys(self._patterns, 0)
+        """Where the line of each pattern's last match ends."""
+        self.left: dict[str, str] = {}
+        """By pattern, the last number with the letters after it that were not read, as `950m`."""
 
     def feed(self, data: bytes, final: bool = False) -> None:
         if self._decoder is None:
@@ -138,6 +150,8 @@ class Scanner:
             self._decoder = io.IncrementalNewlineDecoder(decoder(data), translate=True)
         text = self._decoder.decode(data, final)
         self._follow_lines(text)
+        if len(self._start) < OVERLAP:
+            self._start = (self._start + text).lstrip()[:OVERLAP]
         if self._patterns:
             self._text += text
             if final or len(self._text) >= BLOCK:
@@ -152,6 +166,11 @@ class Scanner:
         if isinstance(found, RunError):
             raise found
         return found
+
+    def first_line(self) -> str:
+        """The first line that is not blank, or nothing if that is very long."""
+        line = self._start.partition("\n")[0]
+        return line.strip() if len(line) < OVERLAP else ""
 
     def last_line(self) -> str:
         """The last line that is not blank."""
@@ -174,16 +193,34 @@ class Scanner:
         """Take the matches that more text cannot change, and keep the rest for next time."""
         settled = len(self._text) + 1 if final else len(self._text) - OVERLAP
         for text, pattern in self._patterns.items():
-            last = None
-            for match in pattern.finditer(self._text, self._resume[text] - self._offset):
+            last, begin = None, self._resume[text] - self._offset
+            for match in pattern.finditer(self._text, begin):
                 if match.start() >= settled:
                     break
                 last = match
             self._resume[text] = self._offset + max(settled, last.end() if last else 0)
             if last:
                 self._found[text] = self._read(last, final)
+                self._note_place(text, last)
+            if isinstance(self._found.get(text), float):
+                self._doubt(text, max(begin, self._line_end[text] - self._offset), settled)
         keep = max(0, settled - OVERLAP)
         self._text, self._offset = self._text[keep:], self._offset + keep
+
+    def _note_place(self, pattern: str, match: re.Match[str]) -> None:
+        start, end = match.span(match.re.groups)
+        line_end = self._text.find("\n", end)
+        self._line_end[pattern] = self._offset + (line_end if line_end >= 0 else len(self._text))
+        self.left.pop(pattern, None)
+        if end == match.end() and (letters := _LEFT.match(self._text, end)):
+            self.left[pattern] = self._text[start : letters.end()]
+
+    def _doubt(self, pattern: str, start: int, end: int) -> None:
+        if line := _lookalike(pattern).find(self._text, start, end):
+            self._found[pattern] = RunError(
+                f"the pattern '{pattern}' misses the later line {quote(line)},"
+                f" so the {self._found[pattern]!r} before it is not taken"
+            )
 
     def _read(self, match: re.Match[str], final: bool) -> float | RunError:
         if match.end() == len(self._text) and not final:

@@ -1,0 +1,293 @@
+"""Makes residuals of a simulated series and a measured one."""
+
+import math
+import re
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmworker import cells
+from nmworker.layouts import Column, Layout
+from nmworker.outcomes import NotFiniteError, RunError, from_value, real_array
+from nmworker.tables import Table, TableError, read_table
+from nmworker.task import Curve, File, Outcome
+
+Vector: TypeAlias = NDArray[np.float64]
+Definition: TypeAlias = Mapping[str, Any]
+"""One entry of an objective's `compare`."""
+
+CURVE_POINTS = 400
+_SHARE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*%\s*", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The measurements of one comparison, in the order of its residuals."""
+
+    name: str
+    x_name: str | None
+    y_name: str
+    x: Vector | None
+    dates: bool
+    """Whether `x` is in seconds since 1970, UTC."""
+    y: Vector
+    sigma: Vector | None
+    """As the residuals are divided by it: under `log`, that of the logarithm."""
+    log: bool
+    rows: NDArray[np.intp]
+    """The file's rows that these are, from 0."""
+    left_out: int
+    """The rows that have no measurement."""
+
+    def residuals(self, simulated: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            difference = np.log(simulated) - np.log(self.y) if self.log else simulated - self.y
+            return difference if self.sigma is None else difference / self.sigma
+
+    def simulated(self, residuals: Vector) -> Vector:
+        """The simulated values that gave these residuals."""
+        with np.errstate(all="ignore"):
+            difference = residuals if self.sigma is None else residuals * self.sigma
+            return self.y * np.exp(difference) if self.log else self.y + difference
+
+    def show(self, x: float) -> str:
+        """An `x` as the user wrote it, more or less."""
+        if self.dates and 0 <= x + 6e10 < 3e11:  # the years that a datetime can hold
+            text = datetime.fromtimestamp(x, UTC).replace(tzinfo=None).isoformat(" ")
+            return text.removesuffix(" 00:00:00")
+        return f"{x:.9g}"
+
+
+class Simulated(NamedTuple):
+    x: Vector | None
+    y: Vector
+    dates: bool = False
+
+
+def read_measured(compare: Sequence[Definition], files: Mapping[str, File]) -> list[Series]:
+    """Raises TableError for a file that could never be compared with."""
+    return [read_series(compare, index, files) for index in range(len(compare))]
+
+
+def read_series(compare: Sequence[Definition], index: int, files: Mapping[str, File]) -> Series:
+    definition = compare[index]
+    where, log = definition["measured"], definition["transform"] == "log"
+    sigma, columns = where["sigma"], _columns(where)
+    named = [sigma] if isinstance(sigma, str) and not _SHARE.fullmatch(sigma) else []
+    table = read_table(files[where["file"]].content, where["file"], columns + named)
+    y, y_name = table.numbers(where["y"]), table.label(where["y"])
+    there = ~np.isnan(y)
+    if not there.any():
+        raise table.fault(0, f"every value under {y_name!r} is missing")
+    _require(table, where["y"], there & np.isinf(y), "is not finite")
+    _require(table, where["y"], there & (y <= 0) & log, "has no logarithm; write NA to omit it")
+    x, dates = (None, False) if where["x"] is None else table.axis(where["x"])
+    if x is not None:
+        _require(table, where["x"], there & ~np.isfinite(x), "cannot place a measurement")
+    sigmas = _sigmas(table, where, y, log, _is_column(table, where, compare))
+    rows = np.flatnonzero(there)
+    if x is not None and definition["simulated"]["x"] is not None:  # so their order cannot matter
+        rows = rows[np.lexsort([each[rows] for each in (sigmas, y, x) if each is not None])]
+    return Series(
+        name=definition["name"] or y_name,
+        x_name=None if x is None else table.label(where["x"]),
+        y_name=y_name,
+        x=None if x is None else x[rows],
+        dates=dates,
+        y=y[rows],
+        sigma=None if sigmas is None else sigmas[rows],
+        log=log,
+        rows=rows,
+        left_out=len(y) - len(rows),
+    )
+
+
+def _columns(where: Definition) -> list[Column]:
+    return [where[key] for key in ("x", "y") if where[key] is not None]
+
+
+def _require(table: Table, column: Column, wrong: NDArray[np.bool_], cause: str) -> None:
+    if wrong.any():
+        row = int(wrong.argmax())
+        cell = repr(text) if (text := table.text(column)[row][:80]) else "an empty cell"
+        raise table.fault(row, f"under {table.label(column)!r}, {cell} {cause}")
+
+
+def _is_column(table: Table, where: Definition, compare: Sequence[Definition]) -> bool:
+    """A whole number is a column if `y` is given by number too, and no series uses that column."""
+    sigma = where["sigma"]
+    if isinstance(sigma, str):
+        return not _SHARE.fullmatch(sigma)
+    same_file = [each["measured"] for each in compare if each["measured"]["file"] == where["file"]]
+    taken = {table.place(c) + 1 for each in same_file for c in _columns(each) if table.has(c)}
+    return type(sigma) is type(where["y"]) is int and table.has(sigma) and sigma not in taken
+
+
+def _sigmas(table: Table, where: Definition, y: Vector, log: bool, column: bool) -> Vector | None:
+    sigma, there = where["sigma"], ~np.isnan(y)
+    if column:
+        sigmas = table.numbers(sigma)
+        _require(
+            table, sigma, there & ~((sigmas > 0) & (sigmas < math.inf)), "is no positive sigma"
+        )
+        return sigmas
+    if not isinstance(sigma, str):
+        return None if sigma is None else np.full(len(y), float(sigma))
+    if not 0 < (share := float(sigma.strip().removesuffix("%")) / 100) < 1e6:
+        raise TableError(f"{table.name}: sigma must be a positive share, not {sigma!r}")
+    sigmas = np.full(len(y), share) if log else share * np.abs(y)
+    cause = f"gives a sigma of 0 as {sigma}, and it must be positive; give a number or a column"
+    _require(table, where["y"], there & (sigmas == 0), cause)
+    return sigmas
+
+
+def from_text(content: bytes, name: str, where: Definition) -> Simulated:
+    """The series in what a program wrote."""
+    table = read_table(content, name, _columns(where), log=True)
+    x, dates = (None, False) if where["x"] is None else table.axis(where["x"])
+    return Simulated(x, table.numbers(where["y"]), dates)
+
+
+def from_columns(
+    value: object, compare: Sequence[Definition], measured: Sequence[Series], equalities: bool
+) -> Outcome:
+    """The outcome for what a function returned. What is not compared is kept as outputs."""
+    columns = _as_mapping(value)
+    header = Layout(",", len(columns), 0, tuple(map(str, columns)))
+    rest, items = dict(columns) if isinstance(value, Mapping) else {}, list(columns.items())
+
+    def take(column: Column) -> object:
+        if len(places := header.find(column)) != 1:
+            there = reprlib.repr(list(header.header))
+            raise RunError(f"the objective returned no column {column!r} among {there}")
+        key, found = items[places[0]]
+        rest.pop(key, None)
+        return found
+
+    simulated = []
+    for where in (definition["simulated"] for definition in compare):
+        y = real_array(take(where["y"]), f"the column {where['y']!r}").ravel()
+        x, dates = (None, False) if where["x"] is None else _axis(take(where["x"]), where["x"])
+        simulated.append(Simulated(x, y, dates))
+    residuals, curves = compared(measured, simulated)
+    outcome = from_value({**rest, "residuals": residuals}, residuals=True, equalities=equalities)
+    return replace(outcome, curves=curves) if outcome.status == "ok" else outcome
+
+
+def _as_mapping(value: Any) -> Mapping[Any, object]:
+    if isinstance(value, Mapping):
+        return value
+    if hasattr(value, "columns"):  # a data frame, whose index may be x
+        index = getattr(value, "index", None)
+        named = {index.name: index} if index is not None and getattr(index, "name", None) else {}
+        return {name: value[name] for name in value.columns} | named
+    if names := getattr(getattr(value, "dtype", None), "names", None):
+        return {name: value[name] for name in names}
+    raise RunError(
+        f"the objective returned {reprlib.repr(value)}, but `compare` needs a mapping of columns"
+        " or a data frame"
+    )
+
+
+def _axis(given: Any, column: Column) -> tuple[Vector, bool]:
+    values = np.asarray(given).ravel()
+    if values.dtype.kind == "M":
+        since = values.astype("datetime64[us]") - np.datetime64(0, "us")
+        return since / np.timedelta64(1, "s"), True
+    if len(values) and cells.is_date(str(values[0])):
+        try:
+            return np.array(cells.dates(list(map(str, values)))), True
+        except cells.CellError as error:
+            raise RunError(f"the column {column!r}: {error}") from None
+    return real_array(given, f"the column {column!r}").ravel(), False
+
+
+def compared(
+    measured: Sequence[Series], simulated: Iterable[Simulated]
+) -> tuple[Vector, tuple[Curve, ...]]:
+    """The residuals of all the comparisons, end to end, and a curve for each."""
+    residuals, curves = [], []
+    for series, run in zip(measured, simulated, strict=True):
+        try:
+            values, curve = _paired(series, run) if run.x is None else _interpolated(series, run)
+            _check_usable(series, values)
+        except RunError as error:
+            raise type(error)(f"comparing {series.name!r}: {error}") from None
+        residuals.append(series.residuals(values))
+        curves.append(curve)
+    return np.concatenate(residuals), tuple(curves)
+
+
+def _check_usable(series: Series, values: Vector) -> None:
+    if (wrong := ~np.isfinite(values) | ((values <= 0) & series.log)).any():
+        i = int(wrong.argmax())
+        place = f"in row {series.rows[i] + 1}"
+        place = place if series.x is None else f"at {series.x_name} = {series.show(series.x[i])}"
+        value = "NaN or missing" if np.isnan(values[i]) else f"{values[i]:g}"
+        why = ", which has no logarithm" * bool(np.isfinite(values[i]))
+        raise NotFiniteError(f"the simulated value {place} is {value}{why}")
+
+
+def _paired(series: Series, run: Simulated) -> tuple[Vector, Curve]:
+    if len(run.y) != (rows := len(series.y) + series.left_out):
+        cause = f"{len(run.y):,} simulated rows cannot be paired with {rows:,} measured ones"
+        raise RunError(f"{cause}; give both an x to interpolate")
+    values = run.y[series.rows]
+    x = np.arange(1.0, len(values) + 1) if series.x is None else series.x
+    order = np.argsort(x, kind="stable")
+    return values, _thinned(x[order], values[order])
+
+
+def _interpolated(series: Series, run: Simulated) -> tuple[Vector, Curve]:
+    assert series.x is not None
+    x, y = _ordered(series, run)
+    first, last = series.x[0], series.x[-1]
+    # An end that is printed with six digits, or summed from steps, may fall just short.
+    rounding = 0.0 if series.dates else 5e-6 * np.abs([first, last])
+    span = x[-1] - x[0]
+    before, after = np.minimum(rounding, 1e-3 * span) + np.full(2, 1e-9 * span)
+    if x[0] - before > first or x[-1] + after < last:
+        raise RunError(
+            f"the simulated {series.x_name} runs from {series.show(x[0])} to {series.show(x[-1])},"
+            f" which does not cover the measured {series.show(first)} to {series.show(last)}"
+        )
+    shown = slice(max(0, x.searchsorted(first, "right") - 1), x.searchsorted(last) + 1)
+    return np.interp(series.x, x, y), _thinned(x[shown], y[shown])
+
+
+def _ordered(series: Series, run: Simulated) -> tuple[Vector, Vector]:
+    """By rising x. Two values at one x are a jump, if they are rare and the rows are in order."""
+    x, y = run.x, run.y
+    assert x is not None
+    if run.dates != series.dates:
+        kinds = ("dates", "numbers") if run.dates else ("numbers", "dates")
+        raise RunError(f"the simulated x holds {kinds[0]}, but the measured x holds {kinds[1]}")
+    if len(x) != len(y) or not len(x):
+        raise RunError(f"the simulated x has {len(x):,} values, and y has {len(y):,}")
+    if not np.isfinite(x).all():
+        raise NotFiniteError(f"the simulated x in row {np.isfinite(x).argmin() + 1} is not finite")
+    if x[0] > x[-1]:
+        x, y = x[::-1], y[::-1]
+    in_order, order = (x[1:] >= x[:-1]).all(), np.argsort(x, kind="stable")
+    x, y = x[order], y[order]
+    twice = x[1:][(x[1:] == x[:-1]) & (y[1:] != y[:-1]) & ~(np.isnan(y[1:]) & np.isnan(y[:-1]))]
+    if len(twice) and (not in_order or 2 * len(np.unique(twice)) > len(np.unique(x))):
+        cause = f"the simulated table has several values at {series.show(twice[0])}"
+        raise RunError(f"{cause}; it must hold one series, printed once")
+    return x, y
+
+
+def _thinned(x: Vector, y: Vector) -> Curve:
+    """The lowest and the highest point of each stretch, so that no peak is lost."""
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    if len(x) > CURVE_POINTS:
+        kept = {0, len(x) - 1}
+        for part in np.array_split(np.arange(len(x)), CURVE_POINTS // 2 - 1):
+            kept |= {part[y[part].argmin()], part[y[part].argmax()]}
+        x, y = x[sorted(kept)], y[sorted(kept)]
+    return Curve(x.tolist(), y.tolist())
