@@ -28,7 +28,7 @@ def refuse(message: str, *field: str | int) -> NoReturn:
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not one of `known`, with the nearest one suggested."""
     text, names = str(name)[:80], sorted(known)
-    nearest = difflib.get_close_matches(text, names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(text, names, n=1, cutoff=0.6)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"expected one of {', '.join(names)}"
     return f"unknown {what} {text!r}; {hint}"
 

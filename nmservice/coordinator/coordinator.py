@@ -8,18 +8,22 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
+from nmservice.coordinator.capacity import Capacity, shape
 from nmservice.coordinator.guesses import Guesser
-from nmservice.coordinator.job import LiveJob, Run
+from nmservice.coordinator.job import Flight, LiveJob
 from nmservice.coordinator.scheduler import Scheduler
 from nmservice.methods.base import Stop
-from nmservice.pools.base import Lost, Pool, Refused, Result
+from nmservice.pools.base import Lost, Outlives, Pool, Refused, Result
 from nmservice.search.search import Search
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Cluster
 from nmservice.store.errors import Deposed, StoreError, Unavailable
 from nmservice.store.ledger import Changes, Standing
 from nmservice.store.store import Store
+from nmworker.outcomes import fitted
 from nmworker.task import Outcome
 
 log = logging.getLogger(__name__)
@@ -55,6 +59,26 @@ class Coordinator:
         self._patience = 0.0
         self._synced = self._reported = -math.inf
         self._woken, self._closing = threading.Event(), threading.Event()
+        self._draining, self._drained = threading.Event(), threading.Event()
+
+    def completed(self, spec: JobSpec) -> JobSpec:
+        """A new job, with the defaults that depend on the pool as it is now. For any thread."""
+        capacity = Capacity()
+        capacity.follow(self._pool.nodes)
+        slots = capacity.most(shape(self._pool.takes(spec.evaluation.needs)))
+        return spec.for_pool(slots, self._pool.billed)
+
+    def held(self, id: str) -> LiveJob:
+        """A queued job, loaded but not yet advanced."""
+        standing = self._store.ledger.standings([id])[id]
+        self._follow(id, standing)
+        return self.jobs[id]
+
+    def drain(self, seconds: float) -> bool:
+        """From another thread: start no more runs, and wait for those that would die with us."""
+        self._draining.set()
+        self.wake()
+        return self._drained.wait(seconds)
 
     def wake(self) -> None:
         """Say, from any thread, that a job has changed in the store."""
@@ -79,6 +103,7 @@ class Coordinator:
         self._receive(0)
         with suppress(StoreError):
             self._save()
+        self._drained.set()
 
     def run_until_idle(self) -> None:
         """Take steps until no job is queued or running."""
@@ -110,6 +135,13 @@ class Coordinator:
         for job in self._active_jobs():
             with self._guard(job.id, job.revision):
                 job.advance()
+        if self._draining.is_set():
+            self._save()
+            self._retire()
+            needed = (run for run in self._scheduler.runs.values() if run.key in run.job.needed)
+            if all(run.order and run.order.name for run in needed):
+                self._drained.set()
+            return
         self._scheduler.place_needed(list(self.jobs.values()))
         self._save()
         self._scheduler.launch()
@@ -117,9 +149,8 @@ class Coordinator:
         again = self._guesser.place([job for job in self._active_jobs() if not job.fresh])
         unsaved = self._failures or any(job.changed for job in self.jobs.values())
         behind = any(job.fresh for job in self._active_jobs())
-        self._patience = (
-            0 if unsaved or behind else min(again, self._scheduler.patience, SYNC_SECONDS)
-        )
+        waits = [again, self._scheduler.patience, *(job.patience for job in self._active_jobs())]
+        self._patience = 0 if unsaved or behind else min(*waits, SYNC_SECONDS)
         self._report()
 
     def _active_jobs(self) -> list[LiveJob]:
@@ -131,15 +162,14 @@ class Coordinator:
         for job in self.jobs.values():
             job.tick(now, held_up=self.trouble is not None)
         for order, result in ended:
-            if run := self._scheduler.runs.get(order):
+            if run := self._scheduler.ended(order):
                 self._end(run, result)
 
-    def _end(self, run: Run, result: Result) -> None:
+    def _end(self, run: Flight, result: Result) -> None:
         job = run.job
         self._scheduler.release(run)
         if isinstance(result, Refused):
-            job.search.end(Stop("error", False, result.cause))
-            job.changed = True
+            job.fail(result.cause)
             return
         with self._guard(job.id, job.revision):
             if isinstance(result, Lost):
@@ -161,7 +191,7 @@ class Coordinator:
             self._active = True
         if self._failures:
             self._save()
-        standings = ledger.standings(list(self.jobs))
+        standings = ledger.standings([*self.jobs, *self._launched()])
         for id in self.jobs.keys() - standings.keys():
             self._drop(self.jobs[id])
         deadline = time.monotonic() + LOAD_SECONDS
@@ -174,19 +204,33 @@ class Coordinator:
         if external := [id for id, job in self.jobs.items() if job.external]:
             self._collect_told(external)
 
+    def _launched(self) -> set[str]:
+        """The jobs that have runs left under way. Those of jobs that have ended are ended too."""
+        if self._pool.outlives == Outlives.NONE:
+            return set()
+        jobs, unwanted = self._store.ledger.launched()
+        held = {run.order.name for run in self._scheduler.runs.values() if run.order}
+        if unwanted := [name for name in unwanted if name not in held]:
+            for name in unwanted:
+                self._pool.discard(name)
+            self._store.ledger.forget(unwanted)
+        return jobs
+
     def _follow(self, id: str, standing: Standing) -> None:
         job = self.jobs.get(id)
         if job is None or job.revision != standing.revision:
             if job is not None:
                 self._store.ledger.save([job.changes])
+                job.saved()
                 self._guesser.forget(job)
             saved, spec = self._store.ledger.saved(id), self._store.jobs.spec(id)
             if job and (job.options, job.task) != (spec.evaluation, spec.task(id)):
                 self._drop(job)  # its runs under way have the old files or settings
                 job = None
-            job = job or LiveJob(id, spec, self._pool.now())
-            job.load(spec, self._search_of(spec), saved, self._store.ledger.journal(id))
+            job = job or LiveJob(id, spec, self._pool)
+            job.load(spec, self._search_of(spec), saved, self._store)
             self.jobs[id] = job
+            self._scheduler.adopt(job, saved.launches)
             log.info("job loaded with %d stored runs", job.journal.runs, extra={"job": id})
         job.changed |= job.status != standing.status
         job.status = standing.status
@@ -197,7 +241,7 @@ class Coordinator:
             run = job.runs.get(bytes(offer.point)) if job else None
             if run and run.number == offer.id:
                 seconds = max(0, offer.told_at - (offer.leased_at or offer.told_at))
-                self._end(run, Outcome(**offer.told, seconds=seconds))
+                self._end(run, replace(_told(offer.told), seconds=seconds))
 
     def _save(self) -> None:
         batch = []
@@ -230,9 +274,11 @@ class Coordinator:
             if job.status != "paused" or not job.runs:
                 self._drop(job)
 
-    def _drop(self, job: LiveJob) -> None:
+    def _drop(self, job: LiveJob, leave: bool = False) -> None:
         for run in list(job.runs.values()):
-            self._scheduler.stop(run)
+            self._scheduler.stop(run, leave)
+            if run.order and run.order.name and not leave:
+                self._pool.discard(run.order.name)
         self._guesser.forget(job)
         self._pool.forget(job.id)
         del self.jobs[job.id]
@@ -242,7 +288,7 @@ class Coordinator:
             log.warning("another server has taken over; standing by")
         self._active, self._failures = False, []
         for job in list(self.jobs.values()):
-            self._drop(job)
+            self._drop(job, leave=True)
 
     @contextmanager
     def _guard(self, id: str, revision: int) -> Iterator[None]:
@@ -256,7 +302,8 @@ class Coordinator:
             if job := self.jobs.get(id):
                 self._drop(job)
                 paid = job.changes  # kept apart, in case the database refuses these very rows
-                kept = Changes(id, revision, paid.evaluations, collected=paid.collected)
+                kept = Changes(id, revision, paid.evaluations, paid.residuals)
+                kept.collected = paid.collected
                 self._failures.append(kept)
             stop = Stop("error", False, f"The search failed: {type(error).__name__}: {error}")
             self._failures.append(Changes(id, revision, move="fail", stop=stop._asdict()))
@@ -278,3 +325,10 @@ class Coordinator:
             waiting=len(backlog),
             active=self._active,
         )
+
+
+def _told(told: dict[str, Any]) -> Outcome:
+    if "residuals" not in told:
+        return Outcome(**told)
+    more = told["constraints"], told["outputs"], 0.0, told.get("equalities", ())
+    return fitted(told["residuals"], *more)

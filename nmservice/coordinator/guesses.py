@@ -82,12 +82,11 @@ class Guesser:
     def observe(self, job: LiveJob, seconds: float) -> None:
         """Learn how long one of the job's runs took."""
         seconds = max(seconds, EXTERNAL_SECONDS) if job.external else seconds
-        if job.id not in self._outlooks and job.options.lookahead and seconds >= QUICK_SECONDS:
+        if job.id not in self._outlooks and job.foreseeable and seconds >= QUICK_SECONDS:
             self._outlooks[job.id] = Outlook(job, self._clock)
         if outlook := self._outlooks.get(job.id):
             outlook.durations.add(seconds)
             outlook.news = True
-            job.typical = outlook.durations.typical
 
     def forget(self, job: LiveJob) -> None:
         """Free what is held for a job that the coordinator lets go."""
@@ -158,4 +157,4 @@ class Guesser:
                     scheduler.place(outlook.job, key).chance = planner.chances[key]
                     most -= 1
                 enter(at, planner)
-        scheduler.launch()
+        scheduler.launch(stored=False)

@@ -2,33 +2,43 @@
 
 import heapq
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator
+import secrets
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from nmservice.coordinator import reports
 from nmservice.coordinator.capacity import shape
 from nmservice.coordinator.journal import Journal
-from nmservice.methods.base import Stop, Value
-from nmservice.pools.base import Lost, Order
-from nmservice.search.problem import Key, point
+from nmservice.coordinator.mishaps import MOST_LOSSES, Mishaps
+from nmservice.coordinator.pace import Durations
+from nmservice.coordinator.recheck import Recheck
+from nmservice.methods.base import Phase, Stop, Value
+from nmservice.pools.base import Lost, Order, Outlives, Pool
+from nmservice.search.asked import Asked, Late
+from nmservice.search.problem import FRESH, Key, point, replicate_of, seed_of
 from nmservice.search.search import Search
+from nmservice.search.walk import Trail
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import Status
-from nmservice.store.ledger import Changes, Fields, Saved
+from nmservice.store.ledger import Changes, Saved
+from nmservice.store.runs import residual_rows
 from nmservice.store.states import ACTIVE
+from nmservice.store.store import Store
 from nmworker.task import Outcome, Request
 
-MOST_LOSSES = 5
-"""A point that is lost with its worker this often counts as failed: it may be the cause."""
 CHECKPOINT_SECONDS = 10.0
 CLOCK_SECONDS = 5.0
 """How often the running time is stored when nothing else has changed."""
+TURN_SECONDS = 0.25
+"""How long a search may go on at a stretch, while it needs no run."""
+SHORT_SECONDS = 60.0
+"""A run that is known to be shorter is not worth the cost of outliving the server."""
 
 
 @dataclass(slots=True, eq=False)
-class Run:
-    """A point that is under way."""
+class Flight:
+    """A run that is under way."""
 
     job: "LiveJob"
     key: Key
@@ -43,123 +53,220 @@ class Run:
 
 
 class LiveJob:
-    def __init__(self, id: str, spec: JobSpec, now: float) -> None:
-        self.id, self.task = id, spec.task(id)
+    def __init__(self, id: str, spec: JobSpec, pool: Pool) -> None:
+        self.id, self.task, self._pool = id, spec.task(id), pool
         self.options, self.external = spec.evaluation, spec.objective.type == "external"
-        self.shape = shape(self.options.needs)
+        self.shape = shape(pool.takes(self.options.needs))
         self.status: Status = "queued"
-        self.runs: dict[Key, Run] = {}
+        self.runs: dict[Key, Flight] = {}
         self.seconds = 0.0
         self.served = -math.inf
         """When a needed point of this job last got a slot."""
-        self.typical = math.inf
-        """How long a run takes, as far as lookahead has seen."""
+        self.durations, self.mishaps = Durations(), Mishaps()
         self.waiting: str | None = None
-        self._now, self._launched = now, 0
+        self._now, self._launched = pool.now(), 0
         self._free_slots: list[int] = []
-        self._losses: Counter[Key] = Counter()
 
-    def load(self, spec: JobSpec, search: Search, saved: Saved, rows: Iterable[Fields]) -> None:
+    def load(self, spec: JobSpec, search: Search, saved: Saved, store: Store) -> None:
         """Take up the stored search. Runs that are under way go on."""
-        journal = Journal(search, rows)
-        search.restore(saved.checkpoint)
-        self.search, self.journal, self.revision = search, journal, saved.revision
-        self.needed: dict[Key, None] = {}
+        self.spec, self.search, self.revision, self._store = spec, search, saved.revision, store
         self.changes = Changes(self.id, saved.revision)
+        fetch = self._residuals if spec.method.needs_residuals else None
+        self.journal = journal = Journal(search, store.history.journal(self.id), fetch)
+        self.resume(search, saved)
+        self.needed: dict[Key, None] = {}
         self.changed = self.fresh = True
         """`changed`: it has something to store. `fresh`: it has a value that it has not seen."""
+        self.patience = math.inf
+        """The seconds after which it should be advanced again, though no run has ended."""
         self.seconds = self._stored_at = max(self.seconds, saved.seconds)
         self._checkpoint_at = -math.inf  # the first one records which code makes the journal
-        self._max_seconds = spec.stop.max_seconds or math.inf
         self._improvement = saved.improvement
-        self._launched = max(self._launched, journal.runs, saved.last_offer)
+        self._failure: Stop | None = None
+        self._recheck = Recheck(saved.samples) if saved.samples else None
+        self._launched = max(self._launched, journal.last, saved.last_offer)
         for offer in saved.offers:
             if (key := bytes(offer.point)) not in self.runs:
-                self.runs[key] = Run(self, key, offer.id, self._take_slot(), self.seconds)
+                self.runs[key] = Flight(self, key, offer.id, self._take_slot(), self.seconds)
+
+    def resume(self, search: Search, saved: Saved) -> None:
+        """Bring a search of this job to where the store has it."""
+        search.memory.late |= saved.late
+        if saved.start:
+            search.begin_at(saved.start, self.journal.earlier)
+        search.restore(saved.checkpoint)
+
+    def _residuals(self, number: int) -> bytes | None:
+        unsaved = (row["doubles"] for row in self.changes.residuals if row["run"] == number)
+        return next(unsaved, None) or self._store.ledger.residuals(self.id, number)
 
     @property
     def active(self) -> bool:
         """Whether it may start runs."""
-        return self.status in ACTIVE and self.search.stop is None
+        return self.status in ACTIVE and self.search.stop is None and self._failure is None
+
+    @property
+    def foreseeable(self) -> bool:
+        """Whether guesses may be made for it."""
+        possible = self.spec.method.foreseeable and not (self.search.noisy or self._recheck)
+        return bool(self.options.lookahead) and possible
 
     @property
     def room(self) -> float:
         """How many more runs `max_parallel` allows."""
+        if self.mishaps.pausing(self._now):
+            return 0
         return (self.options.max_parallel or math.inf) - len(self.runs)
 
     def unplaced(self) -> Iterator[Key]:
         """The needed points that are not under way."""
         return (key for key in self.needed if key not in self.runs)
 
-    def guesses(self) -> list[Run]:
+    def guesses(self) -> list[Flight]:
+        """The runs that nothing waits for. Late ones that the method gave up are among them."""
         return [run for key, run in self.runs.items() if key not in self.needed]
 
     def tick(self, now: float, held_up: bool) -> None:
-        """Count running time, which leaves out pauses and waits for a slot, Ray or the store."""
-        going = self.status == "running" and not self.waiting
-        if not held_up and (going or (self.runs and not self.external)):
+        """Count running time, which leaves out pauses and waits for a slot, a pool or the store."""
+        going = self.status == "running" or (self.runs and not self.external)
+        if going and not (held_up or self.waiting):
             self.seconds += now - self._now
             self.changed |= self.seconds >= self._stored_at + CLOCK_SECONDS
         self._now = now
 
-    def begin(self, key: Key, order: int) -> Run:
-        self._launched += 1
-        run = self.runs[key] = Run(self, key, self._launched, self._take_slot(), self.seconds)
+    def begin(self, key: Key, order: int) -> Flight:
+        name = f"{self.id}-{secrets.token_hex(6)}" if self._detaches() else None
+        run = self.hold(key, order, self._launched + 1, self.seconds, name)
         if self.external:
             self.changes.offers.append({"id": run.number, "point": key, "collected": False})
-        else:
-            best = self.search.best
-            f = best and self.search.problem.f(best.value)
-            request = Request(point(key).tolist(), run.number, f)
-            run.order = Order(order, self.id, request, self.options.needs)
-        self.changed |= self.external or self.status == "queued"
+        elif name:
+            launch = {"name": name, "number": run.number, "point": key, "started": run.started}
+            self.changes.launches.append(launch)
+        self.changed |= self.external or name is not None or self.status == "queued"
         return run
+
+    def hold(self, key: Key, order: int, number: int, started: float, name: str | None) -> Flight:
+        self._launched = max(self._launched, number)
+        run = self.runs[key] = Flight(self, key, number, self._take_slot(), started)
+        if not self.external:
+            seed = seed_of(self.search.seed, key) if self.search.noisy else None
+            request = Request(point(key).tolist(), number, self._to_beat(), seed)
+            run.order = Order(order, self.id, request, self.options.needs, name)
+        return run
+
+    def _detaches(self) -> bool:
+        if self.external or self._pool.outlives != Outlives.NAMED:
+            return not self.external and self._pool.outlives == Outlives.ALL
+        longest = self.durations.longest if self.durations else self.options.timeout or math.inf
+        long = longest >= SHORT_SECONDS and self.spec.objective.type != "expression"
+        return long if self.options.detach is None else self.options.detach
+
+    def _to_beat(self) -> float | None:
+        """Workers keep no folder of a run with a worse `f`, so None if one may be the answer."""
+        search, keeps = self.search, self.task.objective.get("keep_best")
+        plain = search.problem.loss.name == "squares" and not self._recheck
+        if not search.best or (keeps and not (plain and search.phase == Phase.SEARCHING)):
+            return None
+        return search.problem.f(search.best.value)
 
     def _take_slot(self) -> int:
         return heapq.heappop(self._free_slots) if self._free_slots else len(self.runs)
 
-    def end(self, run: Run) -> None:
+    def end(self, run: Flight) -> None:
         del self.runs[run.key]
         heapq.heappush(self._free_slots, run.slot)
+        if run.order and run.order.name:
+            self.changes.landed.append(run.order.name)
+            self.changed = True
 
-    def receive(self, run: Run, result: Outcome | Lost) -> None:
-        if isinstance(result, Lost):
-            self._losses[run.key] += result.began
-            if self._losses[run.key] < MOST_LOSSES:
-                return
-            del self._losses[run.key]
-            error = f"the run was lost with its worker {MOST_LOSSES} times: {result.cause}"
-            result = Outcome("failed", error=error, seconds=self.seconds - run.started)
-        started = max(run.started, self.seconds - result.seconds)
-        row = self.journal.add(run.key, result, started, run.slot, self.options.retries)
-        self.changes.evaluations.append(row)
-        if result.folder is not None and result.f is not None:
-            cost = self.search.problem.sign * result.f
-            kept = {"run": row["number"], "cost": cost, "archive": result.folder}
-            self.changes.folders.append(kept)
+    def fail(self, message: str) -> None:
+        self._failure, self.changed = Stop("error", False, message), True
+
+    def receive(self, run: Flight, result: Outcome | Lost) -> None:
+        journal, changes = self.journal, self.changes
+        worked = journal.runs > journal.failures
+        tries = math.inf if worked else min(len(self._pool.nodes), MOST_LOSSES)
+        if (outcome := self.mishaps.outcome(run.key, result, self._now, tries)) is None:
+            return
+        self.durations.add(outcome.seconds)
+        retries = self.options.retries
+        if self._recheck:  # a failure must not yet replace the stored value
+            self._recheck.receive(run.key, outcome)
+            journal.scorer.points, retries = None, 2**31
+        outcome = journal.scorer.scored(outcome)
+        started = max(run.started, self.seconds - outcome.seconds)
+        changes.evaluations.append(journal.add(run.key, outcome, started, run.slot, retries))
+        changes.residuals += residual_rows(journal.last, outcome)
+        self._keep_folder(outcome)
         if self.external:
-            self.changes.collected.append(run.number)
+            changes.collected.append(run.number)
         self.changed = self.fresh = True
+
+    def _keep_folder(self, outcome: Outcome) -> None:
+        kept = {"run": self.journal.last, "archive": outcome.folder}
+        if outcome.folder is not None and outcome.f is not None:
+            self.changes.folders.append(kept | {"cost": self.search.problem.sign * outcome.f})
+        elif outcome.folder and self.journal.failures <= self.task.objective.get("keep_failed", 0):
+            self.changes.failed_folders.append(kept)
 
     def advance(self) -> None:
         """Drive the search as far as its values reach."""
-        search, changes = self.search, self.changes
-        if self.fresh:
-            trail = search.advance(self._value_of)
+        search, replaying = self.search, False
+        if self._recheck:
+            self._compare(self._recheck)
+            return
+        if self.fresh or self.patience < math.inf:
+            replaying = self._drive() and search.behind
+        if self.seconds >= (limit := self.spec.stop.max_seconds or math.inf) and not replaying:
+            search.end(Stop("max_seconds", False, f"The {limit:g} s are up."))
+            self.changed = True
+
+    def _drive(self) -> bool:
+        """Whether the search used any run."""
+        search, changes, trail = self.search, self.changes, Trail()
+        self.patience, until = math.inf, time.monotonic() + TURN_SECONDS
+        try:
+            more = {"late_of": self._late_of, "enough": lambda: time.monotonic() > until}
+            search.advance(self._value_of, trail=trail, **more)
+        finally:  # the store may be away when residuals are read
             changes.used += self.journal.use(trail.used)
             changes.iterations += [
-                reports.iteration_row(iteration, search.problem) for iteration in trail.iterations
+                reports.iteration_row(it, search.problem) for it in trail.iterations
             ]
-            self.needed = dict.fromkeys(search.needed())
-            self.changed, self.fresh = True, search.behind
-        if self.seconds >= self._max_seconds and not search.behind:
-            search.end(Stop("max_seconds", False, f"The {self._max_seconds:g} s are up."))
-            self.changed = True
+        self.needed = dict.fromkeys(search.needed())
+        self.changed, self.fresh = True, search.behind
+        return bool(trail.used)
+
+    def _compare(self, recheck: Recheck) -> None:
+        """The job is loaded anew once the verdict is stored."""
+        if self.fresh:
+            self.needed, self.changes.values_hold = (
+                dict.fromkeys(recheck.needed),
+                recheck.values_hold,
+            )
+            self.changed, self.fresh = True, False
+            if recheck.error:
+                self.fail(recheck.error)
+
+    def _late_of(self, asked: Asked) -> Late | None:
+        """Go on without a batch's slowest runs, unless they are about to end."""
+        known = self.search.known
+        if not asked.allows(late := asked.lacking(known)):
+            return None
+        if late and self.durations and not self.external:
+            runs = (self.runs[key] for key in asked.missing(known) if key in self.runs)
+            if wait := self.durations.stragglers(self.seconds - run.started for run in runs):
+                self.patience = min(self.patience, wait)
+                return None
+        if late:
+            self.search.memory.late[asked.id] = late
+            self.changes.decisions.append({"batch": asked.id, "late": late})
+        return late
 
     def _value_of(self, key: Key) -> Value | None:
         """Answer the search from the journal, and note each new best value."""
-        value = self.search.known.get(key)
-        if value is not None and value.usable:
+        value = self.journal.value(key)
+        if value is not None and value.usable and replicate_of(key) < FRESH:
             last, sign = self._improvement, self.search.problem.sign
             if last is None or value.f < sign * last["f"]:
                 entry = self.journal.entries[key]
@@ -180,15 +287,18 @@ class LiveJob:
     def unsaved(self) -> Changes:
         """All that is to be stored now. Call `saved` once it is."""
         search, changes = self.search, self.changes
-        changes.summary = reports.summary(search, self.journal, self.task.names, self.seconds)
-        changes.summary["waiting"] = self.waiting
-        if self.task.objective.get("keep_best") and search.best:
-            changes.best_cost = search.best.value.f
-        if stop := search.stop:
+        if stop := self._failure or (None if self._recheck else search.stop):
             changes.move = "fail" if stop.reason == "error" else "finish"
             changes.stop = reports.ending(stop, search, self.journal)
-        else:
-            changes.move = "start" if self.status == "queued" and self.runs else None
+        elif self.status == "queued" and (self.runs or search.behind):
+            changes.move = "start"
+        if self._recheck:
+            return changes
+        changes.summary = reports.summary(self.spec, search, self.journal, self.seconds)
+        changes.summary["waiting"] = self.waiting
+        keeps = self.task.objective.get("keep_best")
+        if keeps and search.best and (stop or search.phase == Phase.SEARCHING):
+            changes.best_cost = search.known[search.best.key].f
         if not self.active or self.seconds >= self._checkpoint_at + CHECKPOINT_SECONDS:
             changes.checkpoint = search.checkpoint()
         return changes
@@ -198,5 +308,7 @@ class LiveJob:
             self._checkpoint_at = self.seconds
         if self.changes.move == "start":
             self.status = "running"
+        for name in self.changes.landed:
+            self._pool.discard(name)
         self.changes = Changes(self.id, self.revision)
         self.changed, self._stored_at = False, self.seconds

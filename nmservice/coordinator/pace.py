@@ -25,6 +25,9 @@ class Durations:
     def __init__(self) -> None:
         self._latest: deque[float] = deque(maxlen=15)
 
+    def __len__(self) -> int:
+        return len(self._latest)
+
     def add(self, seconds: float) -> None:
         self._latest.append(seconds)
 

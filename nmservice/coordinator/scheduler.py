@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from itertools import count
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from nmservice.coordinator.capacity import Capacity, Shape
-from nmservice.coordinator.job import LiveJob, Run
-from nmservice.pools.base import Pool, Resources
+from nmservice.coordinator.job import Flight, LiveJob
+from nmservice.pools.base import Outlives, Pool, Resources
 from nmservice.search.problem import Key
 
 Guard: TypeAlias = Callable[[LiveJob], AbstractContextManager[None]]
@@ -22,16 +22,17 @@ GRACE_SECONDS = 0.05
 class Scheduler:
     def __init__(self, pool: Pool) -> None:
         self.pool, self.capacity = pool, Capacity()
-        self.runs: dict[int, Run] = {}
+        self.runs: dict[int, Flight] = {}
         """Every run that holds a slot, by its order's id."""
         self.starved: list[LiveJob] = []
         """The jobs with a needed point that found no slot."""
         self.patience = math.inf
         """The seconds after which a needed point that waits for a guess should be tried again."""
-        self._unsent: dict[int, Run] = {}
+        self._unsent: dict[int, Flight] = {}
+        self._unstoppable: dict[int, Shape] = {}
         self._ids = count(1)
 
-    def place(self, job: LiveJob, key: Key) -> Run:
+    def place(self, job: LiveJob, key: Key) -> Flight:
         """Give a point a slot. It starts at the next `launch`."""
         run = job.begin(key, next(self._ids))
         if run.order:
@@ -39,22 +40,52 @@ class Scheduler:
             self.capacity.take(job.shape)
         return run
 
-    def launch(self) -> None:
-        unsent, self._unsent = self._unsent, {}
-        for run in unsent.values():
+    def adopt(self, job: LiveJob, launches: Sequence[Any]) -> None:
+        """Take over the runs that an earlier coordinator left under way."""
+        held = {run.order.name for run in job.runs.values() if run.order}
+        for launch in [launch for launch in launches if launch.name not in held]:
+            key = bytes(launch.point)
+            if self.pool.outlives == Outlives.NONE or key in job.runs:
+                job.changes.landed.append(launch.name)
+                continue
+            run = job.hold(key, next(self._ids), launch.number, launch.started, launch.name)
             assert run.order
-            self.pool.start(run.order, run.job.task)
+            self.runs[run.order.id] = run
+            self.capacity.take(job.shape)
+            self.pool.adopt(run.order, job.task)
 
-    def release(self, run: Run) -> None:
+    def launch(self, stored: bool = True) -> None:
+        """Start the runs that have a slot. One with a name must wait until that is `stored`."""
+        for id, run in list(self._unsent.items()):
+            assert run.order
+            if stored or not run.order.name:
+                del self._unsent[id]
+                self.pool.start(run.order, run.job.task)
+
+    def ended(self, order: int) -> Flight | None:
+        """Free the slot of an order that has ended, and give its run if that is still wanted."""
+        if shape := self._unstoppable.pop(order, None):
+            self.capacity.take(shape, -1)
+        return self.runs.get(order)
+
+    def release(self, run: Flight) -> None:
         """Free the slot of a run that has ended."""
         run.job.end(run)
         if run.order:
             del self.runs[run.order.id]
             self.capacity.take(run.job.shape, -1)
 
-    def stop(self, run: Run) -> None:
-        if run.order and not self._unsent.pop(run.order.id, None):
-            self.pool.stop(run.order.id)
+    def stop(self, run: Flight, leave: bool = False) -> None:
+        """End a run. With `leave`, one that can outlive this coordinator is left to the next."""
+        order = run.order
+        if order and not self._unsent.pop(order.id, None):
+            if leave and order.name:
+                self.pool.leave(order.id)
+            else:
+                self.pool.stop(order.id)
+            if not self.pool.stops:
+                self._unstoppable[order.id] = run.job.shape
+                self.capacity.take(run.job.shape)
         self.release(run)
 
     def room(self, job: LiveJob) -> float:
@@ -93,11 +124,12 @@ class Scheduler:
         for shape in reserved:
             self.capacity.take(shape, -1)
         for job in jobs:
-            waits = job.active and job.needed and not job.runs
-            job.set_waiting(self._why_waiting(job) if waits else None)
+            job.set_waiting(self._why_waiting(job) if job.active and job.needed else None)
 
     def _within_limit(self, job: LiveJob) -> bool:
         """Whether `max_parallel` allows one more run, after stopping a guess if need be."""
+        if job.mishaps.fault:
+            return job.room >= 1
         if job.room < 1 and not job.external and (guesses := self._displaceable([job])):
             self.stop(min(guesses, key=_worth))
         return job.room >= 1
@@ -108,7 +140,7 @@ class Scheduler:
         if capacity.room(needs) or not capacity.most(needs):
             return capacity.room(needs) > 0
         guesses = self._displaceable(jobs)
-        victims: list[Run] = []
+        victims: list[Flight] = []
         for run in sorted(guesses, key=_worth):
             if capacity.room(needs):
                 break
@@ -123,14 +155,22 @@ class Scheduler:
                 self.stop(run)
         return helps
 
-    def _displaceable(self, jobs: Sequence[LiveJob]) -> list[Run]:
-        guesses = [run for job in jobs if job.options.lookahead for run in job.guesses()]
+    def _displaceable(self, jobs: Sequence[LiveJob]) -> list[Flight]:
+        # While a job replays, it cannot yet tell which of its runs it needs.
+        settled = [job for job in jobs if self.pool.stops and not (job.active and job.fresh)]
+        guesses = [run for job in settled for run in job.guesses()]
         others = [run for run in guesses if not _ending(run)]
         if len(others) < len(guesses):
             self.patience = GRACE_SECONDS
         return others
 
-    def _why_waiting(self, job: LiveJob) -> str:
+    def _why_waiting(self, job: LiveJob) -> str | None:
+        if job.runs:
+            reasons = (run.order and self.pool.held_up(run.order.id) for run in job.runs.values())
+            first = next(reasons)
+            return first if first and all(reasons) else None
+        if job.mishaps.fault:
+            return job.mishaps.fault
         if not self.capacity.nodes:
             return f"Waiting for {self.pool.title}."
         if self.capacity.most(job.shape):
@@ -159,11 +199,11 @@ def _lacks(job: LiveJob) -> bool:
     return not job.needed.keys() <= job.runs.keys()
 
 
-def _ending(guess: Run) -> bool:
-    age = guess.job.seconds - guess.started
-    return abs(age - guess.job.typical) < min(GRACE_SECONDS, age / 4)
+def _ending(guess: Flight) -> bool:
+    age, durations = guess.job.seconds - guess.started, guess.job.durations
+    return bool(durations) and abs(age - durations.typical) < min(GRACE_SECONDS, age / 4)
 
 
-def _worth(guess: Run) -> tuple[float, float]:
+def _worth(guess: Flight) -> tuple[float, float]:
     """The unlikeliest guess goes first, and of equals the one that has run for the least time."""
     return guess.chance, guess.job.seconds - guess.started

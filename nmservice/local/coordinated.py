@@ -5,19 +5,21 @@ points, and the caller's search follows in its journal, as a resumed search does
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.local.call import Function
 from nmservice.local.checkpoint import Checkpoint
-from nmservice.local.manner import Manner
-from nmservice.local.pools import CallerPool, WorkerPool
+from nmservice.local.options import RunOptions
+from nmservice.local.pools import FunctionPool, function_pool
 from nmservice.methods.base import Value
 from nmservice.methods.supervision.rules import FunctionRule
-from nmservice.search.problem import Key
-from nmservice.search.search import Search
+from nmservice.search.asked import Asked, Late
+from nmservice.search.problem import Key, replicated
+from nmservice.search.walk import Watch
 from nmservice.spec.job import JobSpec
+from nmservice.spec.views import Evaluation
 from nmworker.task import Outcome
 
 IMPURE = (
@@ -28,34 +30,60 @@ IMPURE = (
 
 class Coordinated:
     def __init__(
-        self, spec: JobSpec, search: Search, kept: Checkpoint, pool: CallerPool | WorkerPool
+        self, spec: JobSpec, watch: Watch | None, kept: Checkpoint, pool: FunctionPool
     ) -> None:
         # The caller's search alone applies the user's functions, which need then not be pure.
         rules = [rule for rule in spec.stop.rules if not isinstance(rule, FunctionRule)]
         stop = spec.stop.model_copy(update={"rules": rules})
         twin = spec.model_copy(update={"stop": stop}).search()
-        self._known = search.known = twin.known
-        self._kept = kept
-        search.restore(kept.saved())
+        self.search, self.note = spec.search(watch, twin.memory), kept.note
+        self._kept, self._pool = kept, pool
         self._coordinator = Coordinator(kept.store, pool, lambda _: twin)
-        self.exception = pool.exception
-        self._step()  # which loads the journal
+        self._job = self._coordinator.held(kept.id)
+        self._job.resume(self.search, kept.store.ledger.saved(kept.id))
+        self._step()
 
     @property
     def runs(self) -> int:
-        return self._kept.job().progress.runs
+        return self._job.journal.runs
+
+    @property
+    def reused(self) -> int:
+        return self._job.journal.reused
+
+    @property
+    def points(self) -> int | None:
+        return self._job.journal.scorer.points
 
     def value(self, key: Key, deadline: float) -> Value | None:
-        while key not in self._known and time.monotonic() < deadline:
-            if not self._coordinator.jobs:
-                self._coordinator.run_until_idle()  # to store why
-                stop = self._kept.job().stop
-                raise RuntimeError(stop.message if stop and stop.reason == "error" else IMPURE)
-            self._step()
-        return self._known.get(key)
+        self._wait(lambda: key in self.search.known, deadline)
+        return self._job.journal.value(key)
+
+    def late(self, asked: Asked, deadline: float) -> Late | None:
+        """What the twin has decided."""
+        known, late = self.search.known, self.search.memory.late
+        decided = self._wait(lambda: asked.id in late or not asked.lacking(known), deadline)
+        return late.get(asked.id, ()) if decided else None
 
     def outcome(self, key: Key) -> Outcome:
-        return self._kept.outcome(key)
+        return self._kept.store.history.outcome(self._kept.id, key)
+
+    def exception(self, key: Key) -> Exception | None:
+        return self._pool.exception(replicated(key, 0))
+
+    def evaluations(self) -> list[Evaluation]:
+        return self._kept.store.history.evaluations(self._kept.id, 2**31 - 2).items
+
+    def _wait(self, done: Callable[[], bool], deadline: float) -> bool:
+        while not done():
+            if time.monotonic() >= deadline:
+                return False
+            if not self._coordinator.jobs:
+                self._coordinator.run_until_idle()  # to store why
+                stop = self._kept.store.jobs.get(self._kept.id).stop
+                raise RuntimeError(stop.message if stop and stop.reason == "error" else IMPURE)
+            self._step()
+        return True
 
     def _step(self) -> None:
         self._coordinator.step()
@@ -65,14 +93,10 @@ class Coordinated:
 
 @contextmanager
 def coordinated(
-    spec: JobSpec, search: Search, function: Function, manner: Manner
+    spec: JobSpec, watch: Watch | None, function: Function, options: RunOptions
 ) -> Iterator[Coordinated]:
     with ExitStack() as stack:
-        kept = stack.enter_context(Checkpoint(manner.checkpoint, function))
-        kept.take_up(spec, manner.trust_checkpoint, retry=manner.on_error == "raise")
-        pool: CallerPool | WorkerPool
-        if manner.slots > 1 or spec.evaluation.timeout:  # only another process can be timed out
-            pool = stack.enter_context(WorkerPool(function, manner.slots))
-        else:
-            pool = CallerPool(function)
-        yield Coordinated(spec, search, kept, pool)
+        kept = stack.enter_context(Checkpoint(options, function))
+        spec = kept.take_up(spec)
+        pool = stack.enter_context(function_pool(function, options, spec))
+        yield Coordinated(spec, watch, kept, pool)

@@ -114,16 +114,3 @@ class FunctionPool(Pool):
 
     def close(self) -> None:
         self._pool.close()
-
-
-class CallerPool(FunctionPool):
-    def __init__(self, function: Function) -> None:
-        caller = Caller(function)
-        super().__init__(InlinePool(lambda request: caller.outcome(_key(request), request.seed)))
-        self.raised = caller.raised
-
-
-class WorkerPool(FunctionPool):
-    def __init__(self, function: Function, workers: int) -> None:
-        parcel = pack(function)
-        super().__init__(open_pool(workers), parcel)

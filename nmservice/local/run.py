@@ -7,13 +7,17 @@ value at a time. Workers and checkpoints only change the source, so they cannot 
 import math
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing
 from typing import Any, Protocol
 
-from nmservice.local.call import Caller, Function
-from nmservice.local.manner import Manner
+from nmservice.local.call import Function
+from nmservice.local.direct import Direct
+from nmservice.local.options import RunOptions
 from nmservice.methods.base import FAILED, Stop, Value
-from nmservice.search.problem import Key, Problem, point
+from nmservice.search.asked import Asked, Late
+from nmservice.search.findings import Remarks
+from nmservice.search.problem import Key, point
+from nmservice.search.search import Search
 from nmservice.search.track import Iteration
 from nmservice.spec.job import JobSpec
 from nmworker.task import Outcome
@@ -22,52 +26,36 @@ HALTED = Stop("callback", False, "The callback stopped the search.")
 
 
 class Source(Protocol):
+    search: Search
+    """The caller's, where a checkpoint and reused runs have put it."""
+    note: str
+    """What was reused from a checkpoint, or why nothing was."""
+
     @property
     def runs(self) -> int:
         """How often the function has run to its end."""
 
+    @property
+    def reused(self) -> int: ...
+
+    @property
+    def points(self) -> int | None:
+        """How many residuals a fit has."""
+
     def value(self, key: Key, deadline: float) -> Value | None:
         """The point's value, or None if that is not known by the deadline."""
 
+    def late(self, asked: Asked, deadline: float) -> Late | None:
+        """The points of a batch to go on without, or None if the deadline comes first."""
+
     def outcome(self, key: Key) -> Outcome:
-        """The error and the outputs of a point that has a value."""
+        """The run of a point that has a value."""
 
     def exception(self, key: Key) -> Exception | None:
         """What the function raised there, if it is at hand."""
 
 
-class Direct:
-    """The source for one worker and no checkpoint: the function itself."""
-
-    def __init__(self, function: Function, problem: Problem) -> None:
-        self._caller, self._problem = Caller(function), problem
-        self._known: dict[Key, Value] = {}
-        self._outcomes: dict[Key, Outcome] = {}
-
-    @property
-    def runs(self) -> int:
-        return len(self._known)
-
-    def value(self, key: Key, deadline: float) -> Value | None:
-        value = self._known.get(key)
-        if value is None and time.monotonic() < deadline:
-            result = self._caller.call(key)
-            if isinstance(result, float):
-                value = self._problem.value(result)
-            else:
-                value = self._problem.value(result.f, result.constraints)
-                self._outcomes[key] = result
-            self._known[key] = value
-        return value
-
-    def outcome(self, key: Key) -> Outcome:
-        return self._outcomes.get(key, Outcome("ok"))
-
-    def exception(self, key: Key) -> Exception | None:
-        return self._caller.raised.get(key)
-
-
-class Run:
+class LocalSearch:
     """One search. `watch` sees each iteration, and returns true to stop."""
 
     def __init__(self, spec: JobSpec, watch: Callable[[Iteration], bool] | None = None) -> None:
@@ -77,45 +65,65 @@ class Run:
                 self.search.end(HALTED)
             return HALTED if self._halted else None
 
-        self.spec, self.search = spec, spec.search(relay if watch else None)
+        self._watch = relay if watch else None
+        self.spec, self.search = spec, spec.search(self._watch)
         self.values: dict[Key, Value] = {}
         """The value of each point that the method asked for and that was run."""
         self.failures: dict[Key, str] = {}
+        self.remarks = Remarks()
         self.outputs: dict[str, Any] = {}
-        self.runs, self._halted = 0, False
+        self.best: Outcome | None = None
+        """The best point's run, with its residuals."""
+        self.points: int | None = None
+        self.runs, self.reused, self.note, self._halted = 0, 0, "", False
 
-    def finish(self, function: Function, manner: Manner) -> Stop:
+    def finish(self, function: Function, options: RunOptions) -> Stop:
         """Search to the end, and say why it came."""
         seconds = self.spec.stop.max_seconds or math.inf
         deadline = time.monotonic() + seconds
-        search, values = self.search, self.values
 
         def value_of(key: Key) -> Value | None:
             value = source.value(key, deadline)
-            if value is not None:
-                values[key] = value
-            if value == FAILED:
-                self.failures[key] = source.outcome(key).error or ""
-                if manner.on_error == "raise":
-                    self._raise(source, key)
+            if value is not None and key not in self.values:
+                self.values[key] = search.known[key]
+                if value == FAILED:
+                    self._note_failure(source, key, options.on_error == "raise")
             return value
 
-        with self._source(function, manner) as source:
+        def late_of(asked: Asked) -> Late | None:
+            return source.late(asked, deadline)
+
+        def overdue() -> bool:
+            return time.monotonic() >= deadline
+
+        with self._source(function, options) as source:
+            self.search = search = source.search
             while search.behind:
-                search.advance(value_of)
+                trail = search.advance(value_of, late_of=late_of, enough=overdue)
+                if overdue() and not trail.used:
+                    break
             search.end(Stop("max_seconds", False, f"The {seconds:g} s are up."))
-            self.runs = source.runs
+            self.runs, self.reused = source.runs, source.reused
+            self.points, self.note = source.points, source.note
             if search.best:
-                self.outputs = source.outcome(search.best.key).outputs
+                self.best = source.outcome(search.best.key)
+                self.outputs = self.best.outputs
             return self._stop(source)
 
-    def _source(self, function: Function, manner: Manner) -> AbstractContextManager[Source]:
-        options = self.spec.evaluation
-        if manner.slots == 1 and not (manner.checkpoint or options.timeout or options.retries):
-            return nullcontext(Direct(function, self.search.problem))
+    def _source(self, function: Function, options: RunOptions) -> AbstractContextManager[Source]:
+        spec, stored = self.spec, options.checkpoint or options.reuse or self.spec.reuse
+        apart = options.slots > 1 or options.own_pool or spec.evaluation.timeout
+        if not (stored or apart or spec.evaluation.retries):
+            return closing(Direct(function, self.search, spec.method.needs_residuals))
         from nmservice.local.coordinated import coordinated  # the store is slow to import
 
-        return coordinated(self.spec, self.search, function, manner)
+        return coordinated(spec, self._watch, function, options)
+
+    def _note_failure(self, source: Source, key: Key, fatal: bool) -> None:
+        self.failures[key] = source.outcome(key).error or ""
+        self.remarks.add(self.failures[key])
+        if fatal:
+            self._raise(source, key)
 
     def _stop(self, source: Source) -> Stop:
         stop = HALTED if self._halted else self.search.stop
@@ -133,3 +141,6 @@ class Run:
             error = source.exception(key) or RuntimeError(self.failures[key])
             error.add_note(f"The objective was called with x = {point(key).tolist()}.")
             raise error
+
+
+Run = LocalSearch

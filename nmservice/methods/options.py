@@ -1,12 +1,12 @@
 """The `method` and `stop` parts of a job."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from nmservice.methods.base import Method, Space
 from nmservice.methods.supervision.rules import AnyRule
-from nmservice.validation import Count, Model
+from nmservice.validation import WHOLE, Count, Model, refuse
 
 EVALUATIONS_PER_VARIABLE = 1000
 DEFAULT_BATCH, MOST_BATCH = 8, 256
@@ -31,6 +31,13 @@ class MethodOptions(Model):
     """A method's settings. Each method extends this with its own."""
 
     name: str
+    needs_residuals: ClassVar[bool] = False
+    """Whether it is for fits only. Only then do its values carry their residuals."""
+
+    @property
+    def foreseeable(self) -> bool:
+        """Whether predicted values of `f` are enough to guess its next points."""
+        return not self.needs_residuals
 
     @property
     def faithful(self) -> bool:
@@ -54,14 +61,37 @@ class MethodOptions(Model):
         raise NotImplementedError
 
 
+def _one_error(value: object, handler: ValidatorFunctionWrapHandler) -> object:
+    try:
+        return handler(value)
+    except ValidationError:
+        refuse(f"expected a whole number from 1 to {MOST_BATCH}, or auto")
+
+
+BatchSize = Annotated[
+    Annotated[int, Field(ge=1, le=MOST_BATCH), WHOLE] | Literal["auto"], WrapValidator(_one_error)
+]
+
+
 class RoundOptions(MethodOptions):
     """The options of a method that chooses as many points at once as there are workers."""
 
-    batch: Annotated[Count, Field(le=MOST_BATCH)] | Literal["auto"] = Field(
+    batch: BatchSize = Field(
         DEFAULT_BATCH, description="Points a round. With auto, the slots that the job may use."
     )
     asynchronous: bool = Field(False, description="Go on without a round's slowest runs.")
 
     @property
+    def foreseeable(self) -> bool:
+        return super().foreseeable and not self.asynchronous
+
+    @property
     def size(self) -> int:
         return DEFAULT_BATCH if self.batch == "auto" else self.batch
+
+    def sized(self, slots: int | None, limit: int | None = None) -> Self:
+        """With a number in place of `auto`: the pool's slots, within the job's own limit."""
+        if self.batch != "auto":
+            return self
+        batch = min(slots or DEFAULT_BATCH, limit or MOST_BATCH, MOST_BATCH)
+        return self.model_copy(update={"batch": batch})

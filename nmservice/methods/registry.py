@@ -1,15 +1,15 @@
 """Every method by name, and the type of a job's `method` field."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 
 from nmservice.methods.base import Space
 from nmservice.methods.grid import GridOptions
 from nmservice.methods.hooke_jeeves import HookeJeevesOptions
-from nmservice.methods.options import MethodOptions
+from nmservice.methods.options import BatchSize, MethodOptions, RoundOptions
 from nmservice.methods.own import as_options
-from nmservice.methods.quadratic.method import QuadraticOptions
+from nmservice.methods.quadratic.method import MOST_VARIABLES, QuadraticOptions
 from nmservice.methods.simplex.box import BoxOptions
 from nmservice.methods.simplex.multidirectional import MultidirectionalOptions
 from nmservice.methods.simplex.presets import NelderMeadOptions
@@ -25,10 +25,33 @@ BUILT_IN: list[type[MethodOptions]] = [
     GridOptions,
     QuadraticOptions,
 ]
-METHODS = Choice("method", MethodOptions, BUILT_IN, as_options, default="nelder-mead")
+
+
+class AutoOptions(RoundOptions):
+    """The fastest method that we have for the job. The stored job says which it is."""
+
+    name: Literal["auto"] = "auto"
+    batch: BatchSize = "auto"
+    asynchronous: bool = True
+
+    def chosen(self, space: Space, fit: bool, constrained: bool) -> dict[str, object]:
+        modelled = not fit and len(space.start) <= MOST_VARIABLES
+        name = "quadratic" if modelled else default_method(space, constrained, fit)
+        rounds = issubclass(METHODS.kind(name), RoundOptions)
+        return (self.model_dump() if rounds else {}) | {"name": name}
+
+
+METHODS = Choice("method", MethodOptions, [*BUILT_IN, AutoOptions], as_options, "nelder-mead")
 AnyMethod = Annotated[MethodOptions, METHODS]
 
 
-def default_method(space: Space, constrained: bool) -> str:
+def default_method(
+    space: Space, constrained: bool, fit: bool = False, equalities: bool = False
+) -> str:
+    """`constrained` and `equalities` say what the objective returns."""
+    if fit:
+        return "least-squares"
+    if (equalities or space.equalities(space.start)) and len(space.start) <= MOST_VARIABLES:
+        return "quadratic"  # a simplex cannot follow a curved equality
     boxed = np.isfinite([space.lower, space.upper]).all()
-    return "box" if constrained and boxed else "nelder-mead"
+    return "box" if (constrained or space.constrained) and boxed else "nelder-mead"

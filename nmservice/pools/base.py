@@ -95,6 +95,10 @@ class Pool(ABC):
         A named run's outcome is held until then. It is no error if there is no such run.
         """
 
+    def takes(self, needs: Resources) -> Resources:
+        """What a run with these needs holds of `nodes`."""
+        return needs
+
     def held_up(self, order: int) -> str | None:
         """Why a run has not begun, as a sentence, if it waits in another system's queue."""
         return None

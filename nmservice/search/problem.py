@@ -3,36 +3,53 @@
 import hashlib
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from nmservice.methods.base import BARRIER, FAILED, Space, Value
-from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.arrays import Vector
+from nmservice.numerics.losses import Loss
+from nmservice.search.coordinates import Axis, Coordinates
+from nmservice.search.equalities import Contradiction
 
 Key: TypeAlias = bytes
-"""A point in the user's variables, as the bytes of its doubles."""
+"""A run: the doubles of its point in the user's variables, then its replicate unless that is 0."""
 Constraint: TypeAlias = Callable[[Sequence[float]], float]
 """Met when at least zero."""
 
 FEASIBLE_START_DRAWS = 200
+FRESH = 1_000_000
+"""The first replicate of the runs that confirm an answer. No search has used their seeds."""
 
 
-class Axis(NamedTuple):
-    """One of the user's variables."""
-
-    start: float
-    lower: float = -math.inf
-    upper: float = math.inf
-    step: float | None = None
-    log: bool = False
-    integer: bool = False
+class Equality(NamedTuple):
+    gap: Callable[[Sequence[float]], float]
+    """Zero where it is met."""
+    linear: Sequence[float] | None = None
+    """If it is linear: each variable's coefficient, and then the constant."""
 
 
 def point(key: Key) -> Vector:
-    return np.frombuffer(key)
+    return np.frombuffer(key, count=len(key) // 8)
+
+
+def replicate_of(key: Key) -> int:
+    return int.from_bytes(key[len(key) // 8 * 8 :], "little")
+
+
+def replicated(key: Key, replicate: int) -> Key:
+    """The key of one replicate of a point, from that of any other."""
+    return key[: len(key) // 8 * 8] + (replicate.to_bytes(4, "little") if replicate else b"")
+
+
+def seed_of(seed: int, key: Key) -> int:
+    """A run's seed, from its job's. All points share them, so that their differences are sharp."""
+    first = int.from_bytes(digest(str(seed).encode()), "little")
+    return (first + 1_327_217_885 * replicate_of(key)) % (2**31 - 1) or 2**31 - 1
 
 
 def digest(key: Key) -> bytes:
@@ -46,8 +63,8 @@ def violation(constraints: Sequence[float]) -> float:
     return float(total) if total < BARRIER.violation else BARRIER.violation
 
 
-class Problem:
-    """Fixed, log-scaled and integer variables, cheap constraints, and the goal's sign."""
+class Problem(Coordinates):
+    """The variables with their cheap constraints, the goal's sign, and a fit's loss."""
 
     def __init__(
         self,
@@ -55,50 +72,30 @@ class Problem:
         constraints: Sequence[Constraint] = (),
         maximize: bool = False,
         keep_fixed: bool = False,
+        equalities: Sequence[Equality] = (),
+        tolerance: float = 1e-6,
+        loss: Loss = Loss(),  # noqa: B008
     ) -> None:
-        self.axes, self.constraints = axes, constraints
-        self.sign = -1.0 if maximize else 1.0
-        self._lower = np.array([axis.lower for axis in axes], float)
-        self._upper = np.array([axis.upper for axis in axes], float)
-        self._start = np.clip([float(axis.start) for axis in axes], self._lower, self._upper)
-        self._is_free = (self._lower < self._upper) | keep_fixed
-        self._is_log = np.array([axis.log for axis in axes])[self._is_free]
-        self._free, self._log = self._is_free.nonzero()[0], self._is_log.nonzero()[0]
-        self._integer = np.array([axis.integer for axis in axes])
-        self._plain = len(self._free) == len(axes) and not (len(self._log) or self._integer.any())
-        self.lower, self.upper = self.from_user(self._lower), self.from_user(self._upper)
-        self._origin = self.from_user(self._start)
+        linear = {at: one.linear for at, one in enumerate(equalities) if one.linear is not None}
+        try:
+            super().__init__(axes, list(linear.values()), keep_fixed)
+        except Contradiction as error:
+            raise Contradiction(list(linear)[error.index]) from None
+        solved = {at for row, at in enumerate(linear) if row not in self.solved.left}
+        self.equalities = [one.gap for at, one in enumerate(equalities) if at not in solved]
+        """Those that are met only to the `tolerance`."""
+        self.constraints = [*constraints, *self._bounds_of_solved()]
+        self.sign, self.tolerance, self.loss = -1.0 if maximize else 1.0, tolerance, loss
         self._limits = self.lower.tolist(), self.upper.tolist()
         self._bounded = bool(np.isfinite([self.lower, self.upper]).any())
 
-    def from_user(self, x: Vector | Matrix) -> Vector | Matrix:
-        """The method's coordinates for a point, or for a row of points."""
-        z = np.asarray(x, float)[..., self._free]
-        if len(self._log):
-            with np.errstate(divide="ignore"):
-                z[..., self._log] = np.log(np.maximum(z[..., self._log], 0))
-        return z
-
-    def to_user(self, z: Vector | Matrix) -> Vector | Matrix:
-        """The user's variables for a point, or for a row of points."""
-        if self._plain:
-            return np.asarray(z, float)
-        free = np.array(z, float)
-        if len(self._log):
-            free[..., self._log] = self._exp(free[..., self._log])
-        x = np.empty((*free.shape[:-1], len(self.axes)))
-        x[...] = self._start
-        x[..., self._free] = free
-        return np.where(self._integer, np.rint(x) + 0.0, x)  # adding zero turns -0 into 0
-
-    def _exp(self, z: Vector | Matrix) -> Vector | Matrix:
-        """Undo the log scale, so that the start and the bounds come back exactly."""
-        at, among = self._free[self._log], self._log
-        with np.errstate(over="ignore"):
-            x = np.clip(np.exp(z), self._lower[at], self._upper[at])
-        x = np.where(z == self.lower[among], self._lower[at], x)
-        x = np.where(z == self.upper[among], self._upper[at], x)
-        return np.where(z == self._origin[among], self._start[at], x)
+    def _bounds_of_solved(self) -> Iterator[Constraint]:
+        for at in self.solved.variables:
+            axis = self.axes[at]
+            lower = max(axis.lower, math.ulp(0)) if axis.log else axis.lower
+            for sign, bound in (1, lower), (-1, axis.upper):
+                if math.isfinite(bound):
+                    yield partial(_beyond, at, sign, bound)
 
     def locate(self, z: Vector) -> Key | Value:
         """The point to run for `z`, or its value if the bounds or constraints settle that."""
@@ -109,55 +106,85 @@ class Problem:
             ):
                 return BARRIER
         x = self.to_user(z)
-        if x.shape != self._start.shape:
+        if x.shape != self.is_free.shape:
             raise ValueError(f"the method asked for a point of shape {np.shape(z)}")
         values = x.tolist()
         if not all(map(math.isfinite, values)):
             return BARRIER
-        if self.constraints and (lack := violation([c(values) for c in self.constraints])):
-            return Value(lack, math.inf)
+        if self.constraints or self.equalities:
+            margins = [constraint(values) for constraint in self.constraints]
+            if lack := self._lack(margins, [gap(values) for gap in self.equalities]):
+                return Value(lack, math.inf)
         return x.tobytes()
 
-    def value(self, f: float | None, constraints: Sequence[float] = ()) -> Value:
+    def admits(self, x: Vector) -> bool:
+        """Whether a method could ask for this point, or for one that differs only by rounding."""
+        found = self.locate(self.from_user(x))
+        return isinstance(found, bytes) and np.allclose(point(found), x, rtol=1e-9, atol=1e-300)
+
+    def _lack(self, margins: Sequence[float], gaps: Sequence[float]) -> float:
+        return violation([*margins, *(self.tolerance - abs(gap) for gap in gaps)])
+
+    def value(
+        self, f: float | None, constraints: Sequence[float] = (), equalities: Sequence[float] = ()
+    ) -> Value:
         """What a run's result means to a method. `f` is None for a run that failed."""
         if f is None or math.isnan(f):
             return FAILED
         f *= self.sign
         if f == math.inf:
             return BARRIER
-        if not constraints:
+        if not (constraints or equalities):
             return Value(0.0, f)
-        return Value(violation(constraints), f).carrying(constraints)
+        return Value(self._lack(constraints, equalities), f).carrying(constraints, None, equalities)
+
+    def mean(self, values: Sequence[Value]) -> Value:
+        """One value for a point's replicates, of which those that failed are left out."""
+        kept = [value for value in values if math.isfinite(value.f)]
+        shapes = {(len(value.margins), len(value.equalities)) for value in kept}
+        if len(kept) < 2 or len(shapes) > 1:
+            return min(values)
+        margins = np.mean([value.margins for value in kept], axis=0).tolist()
+        gaps = np.mean([value.equalities for value in kept], axis=0).tolist()
+        f, residuals = sum(value.f / len(kept) for value in kept), None
+        if rows := [value.residuals for value in kept if value.residuals is not None]:
+            residuals = np.mean(rows, axis=0)
+            f = self.loss.total(residuals)
+        return Value(self._lack(margins, gaps), f).carrying(margins, residuals, gaps)
 
     def f(self, value: Value) -> float | None:
         """The value in the user's terms, if it is feasible and finite."""
         return self.sign * value.f if value.usable else None
 
-    def spaces(self, starts: int = 1, seed: int = 0) -> list[Space]:
+    def spaces(self, starts: int = 1, seed: int = 0, noisy: bool = False) -> list[Space]:
         """One space for each start: the user's own, then a Latin hypercube over the bounds."""
         first = Space(
-            start=self._origin,
+            start=self.origin,
             lower=self.lower,
             upper=self.upper,
-            step=np.array([_step(self.axes[i]) for i in self._free.tolist()]),
-            integer=self._integer[self._free],
+            step=self.steps,
+            integer=self.is_integer,
             seed=seed,
-            constrained=bool(self.constraints),
+            constrained=bool(self.constraints or self.equalities),
             violation=self._violation,
             from_user=self.from_user,
-            margins=self._margins,
-            free=self._is_free,
-            log=self._is_log,
+            margins=partial(self._at, self.constraints),
+            free=self.is_free,
+            log=self.is_log,
+            equalities=partial(self._at, self.equalities),
+            equality_tolerance=self.tolerance,
+            loss=self.loss,
+            noisy=noisy,
         )
         if starts == 1:
             return [first]
         rng, count = np.random.default_rng(seed), starts - 1
-        strata = np.array([rng.permutation(count) for _ in self._free]).T
+        strata = np.array([rng.permutation(count) for _ in self.free]).T
         shares = (strata + rng.random(strata.shape)) / count
         others = [
             replace(
                 first,
-                start=self._start_near(share, rng),
+                start=self.feasible_near(share, rng),
                 seed=int(rng.integers(2**53)),
                 own_start=False,
             )
@@ -165,7 +192,7 @@ class Problem:
         ]
         return [first, *others]
 
-    def _start_near(self, share: Vector, rng: np.random.Generator) -> Vector:
+    def feasible_near(self, share: Vector, rng: np.random.Generator) -> Vector:
         """The point at `share` of the ranges, or a random feasible one if that is not feasible."""
         for _ in range(FEASIBLE_START_DRAWS):
             z = np.clip((1 - share) * self.lower + share * self.upper, self.lower, self.upper)
@@ -174,16 +201,14 @@ class Problem:
             share = rng.random(len(share))
         return z
 
-    def _margins(self, z: Vector) -> list[float]:
-        x = self.to_user(z).tolist() if self.constraints else []
-        return [constraint(x) for constraint in self.constraints]
+    def _at(self, functions: Sequence[Constraint], z: Vector) -> list[float]:
+        x = self.to_user(z).tolist() if functions else []
+        return [function(x) for function in functions]
 
     def _violation(self, z: Vector) -> float:
         found = self.locate(z)
         return found.violation if isinstance(found, Value) else 0.0
 
 
-def _step(axis: Axis) -> float:
-    if axis.step is None:
-        return math.nan
-    return math.log1p(axis.step / axis.start) if axis.log else axis.step
+def _beyond(at: int, sign: int, bound: float, x: Sequence[float]) -> float:
+    return sign * (x[at] - bound)

@@ -10,6 +10,7 @@ Every later release must read these keys. Only `state` may change, along with `v
 | `stop` | Why the track ended, if it has |
 | `mixed` | Whether several versions made its path, so that no replay can follow it |
 | `set_back` | After how many evaluations it last had to go on from its best point |
+| `redrawn` | Its start, if it has had to draw another |
 """
 
 from typing import Any, TypeAlias
@@ -53,12 +54,13 @@ def with_progress(tracks: list[Saved] | None, job: dict[str, Any], sign: float) 
 def _with_start(saved: Saved, start: dict[str, Any], sign: float) -> Saved:
     if "reached" in saved and saved["reached"]["evaluations"] >= start["evaluations"]:
         return saved
+    best = start["x"] and {"f": sign * start["f"], "x": start["x"]}
     reached = {
         "iterations": start["iterations"],
         "evaluations": start["evaluations"],
         "failed": start.get("failed", saved["failed"]),
         "ran": saved["ran"] + start["evaluations"] - saved["evaluations"],
-        "best": start["x"] and {"f": sign * start["f"], "x": start["x"]},
+        "best": best and best | {"replicate": start.get("replicate", 0)},
     }
     return saved | {"reached": reached, "stop": start["stop"]}
 

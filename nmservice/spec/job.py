@@ -1,5 +1,7 @@
 """A job as the user submits it. Validation fills in every default."""
 
+import hashlib
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,56 +19,30 @@ from pydantic import (
 )
 
 from nmservice.methods.base import Space
-from nmservice.methods.options import MethodOptions, StopOptions
-from nmservice.methods.registry import AnyMethod, default_method
+from nmservice.methods.options import MethodOptions, RoundOptions, StopOptions
+from nmservice.methods.registry import AnyMethod, AutoOptions, default_method
 from nmservice.methods.versions import Versions, versions
-from nmservice.search.problem import Constraint, Problem
+from nmservice.numerics.losses import Loss
+from nmservice.search.asked import Memory
+from nmservice.search.equalities import Contradiction
+from nmservice.search.problem import Problem
 from nmservice.search.search import Search
-from nmservice.search.track import Watch
+from nmservice.search.walk import Watch
+from nmservice.spec.constraints import parsed
+from nmservice.spec.fields import Text
 from nmservice.spec.files import Files
 from nmservice.spec.objectives import Objective
+from nmservice.spec.options import EvaluationOptions, LossOptions, NoiseOptions
 from nmservice.spec.variables import Lower, Upper, Variable
 from nmservice.validation import Count, Model, Whole, refuse
-from nmworker.expression import ExpressionError, parse_constraint
-from nmworker.task import Task
+from nmworker.task import File, Task
 
 MOST_VARIABLES = 1000
 MOST_STARTS = 1000
 MOST_NUMBERS = 10**7
 """In the simplices of all starts, which the server holds in memory."""
-MOST_CONSTRAINT_CHARACTERS = 100_000
 LIMITS = "max_evaluations", "max_iterations", "max_seconds", "target"
 METHOD: TypeAdapter[MethodOptions] = TypeAdapter(AnyMethod)
-
-Amount = Annotated[float, Field(ge=0.001, le=1e15)]
-ResourceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:./-]{1,100}$")]
-
-
-class EvaluationOptions(Model):
-    """How each point is run."""
-
-    timeout: float | None = Field(None, gt=0, le=1e9, description="Seconds from the run's start.")
-    retries: Whole = Field(0, le=100, description="How many times a failed run is repeated.")
-    max_parallel: Count | None = Field(None, description="The most runs at once, guesses too.")
-    lookahead: bool | None = Field(None, description="By default true, except for `external`.")
-    cpus: Amount = 1
-    gpus: float = Field(0, ge=0, le=1e6)
-    resources: dict[ResourceName, Amount] = Field({}, max_length=100)
-
-    @model_validator(mode="after")
-    def _ray_can_serve(self) -> Self:
-        for name in {"CPU", "GPU", "object_store_memory"} & self.resources.keys():
-            refuse(f"{name} is not a custom resource; use cpus or gpus", "resources", name)
-        amounts = {("resources", name): amount for name, amount in self.resources.items()}
-        for field, amount in [(("cpus",), self.cpus), (("gpus",), self.gpus), *amounts.items()]:
-            if (amount > 1 and amount % 1) or 0 < amount < 0.001:
-                refuse(f"{amount} must be a whole number, or between 0.001 and 1", *field)
-        return self
-
-    @property
-    def needs(self) -> dict[str, float]:
-        """What one run takes, by Ray's names."""
-        return {"CPU": self.cpus, **({"GPU": self.gpus} if self.gpus else {}), **self.resources}
 
 
 class JobSpec(Model):
@@ -84,14 +60,21 @@ class JobSpec(Model):
     )
     objective: Objective
     files: Files = Field(default_factory=dict, exclude=True)
-    constraints: list[str] = Field([], max_length=1000, description="With `<=` or `>=`.")
+    constraints: list[str] = Field([], max_length=1000, description="With `<=`, `>=` or `==`.")
+    equality_tolerance: float = Field(1e-6, gt=0, description="Where one is not solved exactly.")
     goal: Literal["minimize", "maximize"] = "minimize"
+    loss: LossOptions = Field(default_factory=LossOptions)
+    noise: NoiseOptions | None = None
+    reuse: list[Annotated[Text, Field(min_length=1, max_length=1000)]] = Field(
+        [], max_length=100, description="Ids of jobs, and names of tables among `files`."
+    )
     method: AnyMethod = Field(default_factory=lambda: METHOD.validate_python({}))
     starts: Count = Field(1, le=MOST_STARTS, description="Independent searches.")
     stop: StopOptions = Field(default_factory=StopOptions)
     evaluation: EvaluationOptions = Field(default_factory=EvaluationOptions)
     seed: Whole = 0
     _given_stop: list[str]
+    _guesses_by_default: bool = False
 
     @property
     def given_stop(self) -> list[str]:
@@ -116,13 +99,14 @@ class JobSpec(Model):
     def _complete(self) -> Self:
         self._complete_variables()
         with _within("objective"):
-            self.objective.check(self.names, self.files)
+            self.objective.check(self.names, self.files, noisy=self.noise is not None)
         space = self.problem().spaces(seed=self.seed)[0]
         if not len(space.start):
-            refuse("every variable is fixed, so there is nothing to search", "variables")
-        if "method" not in self.model_fields_set:
-            constrained = bool(self.constraints) or self.objective.constrained
-            self.method = METHOD.validate_python(default_method(space, constrained))
+            refuse(
+                "every variable is fixed or solved for, so nothing is left to search", "variables"
+            )
+        self._choose_method(space)
+        self._check_fit()
         with _within("method"):
             self.method = self.method.complete(space)
         self._given_stop = sorted(self.stop.model_fields_set)
@@ -131,6 +115,25 @@ class JobSpec(Model):
         self._check_starts(space)
         self._complete_lookahead()
         return self
+
+    def _choose_method(self, space: Space) -> None:
+        objective = self.objective
+        if isinstance(self.method, AutoOptions):
+            chosen = self.method.chosen(space, objective.gives_residuals, objective.constrained)
+            self.method = METHOD.validate_python(chosen)
+        elif "method" not in self.model_fields_set:
+            kind = objective.constrained, objective.gives_residuals, objective.has_equalities
+            self.method = METHOD.validate_python(default_method(space, *kind))
+
+    def _check_fit(self) -> None:
+        ways = "give the objective `compare`, `residuals` or `returns: residuals`"
+        if self.objective.gives_residuals:
+            if self.goal == "maximize":
+                refuse("a fit minimizes its residuals; leave the goal out", "goal")
+        elif self.method.needs_residuals:
+            refuse(f"{self.method.name} needs residuals; {ways}", "method")
+        elif self.loss != LossOptions():
+            refuse(f"a loss is for residuals; {ways}", "loss")
 
     def _complete_variables(self) -> None:
         short = self.x0 is not None
@@ -178,6 +181,7 @@ class JobSpec(Model):
     def _complete_lookahead(self) -> None:
         options, external = self.evaluation, self.objective.type == "external"
         if options.lookahead is None:
+            self._guesses_by_default = True
             self.evaluation = options.model_copy(update={"lookahead": not external})
         elif options.lookahead and external and options.max_parallel is None:
             message = "lookahead for an external objective needs max_parallel, its number of slots"
@@ -187,25 +191,23 @@ class JobSpec(Model):
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
 
-    def _constraints(self) -> Iterator[Constraint]:
-        if sum(map(len, self.constraints)) > MOST_CONSTRAINT_CHARACTERS:
-            refuse(f"they have over {MOST_CONSTRAINT_CHARACTERS:,} characters", "constraints")
-        names = self.names
-        for index, text in enumerate(self.constraints):
-            try:
-                yield parse_constraint(text, names)
-            except ExpressionError as error:
-                refuse(str(error), "constraints", index)
-
     def problem(self) -> Problem:
-        return Problem(
-            [variable.axis() for variable in self.variables],
-            list(self._constraints()),
-            maximize=self.goal == "maximize",
-            keep_fixed=self.method.faithful,
-        )
+        axes = [variable.axis() for variable in self.variables]
+        constraints, equalities = parsed(self.constraints, self.names, axes)
+        try:
+            return Problem(
+                axes,
+                constraints,
+                maximize=self.goal == "maximize",
+                keep_fixed=self.method.faithful,
+                equalities=list(equalities.values()),
+                tolerance=self.equality_tolerance,
+                loss=Loss(self.loss.name, self.loss.scale),
+            )
+        except Contradiction as error:
+            refuse(str(error), "constraints", list(equalities)[error.index])
 
-    def search(self, watch: Watch | None = None) -> Search:
+    def search(self, watch: Watch | None = None, memory: Memory | None = None) -> Search:
         return Search(
             self.method.build(self.stop),
             self.problem(),
@@ -213,8 +215,33 @@ class JobSpec(Model):
             starts=self.starts,
             seed=self.seed,
             faithful=self.method.faithful,
+            replicates=self.noise.replicates if self.noise else 0,
             watch=watch,
+            memory=memory,
         )
+
+    def for_pool(self, slots: int | None, billed: bool = False) -> Self:
+        """This job for a pool that has room for so many of its runs, or an unknown number.
+
+        Where runs are `billed`, it makes no guesses unless its user asked for them.
+        """
+        spec, limit = self.model_copy(), self.evaluation.max_parallel
+        if self.objective.type == "external":
+            slots = limit
+        if isinstance(self.method, RoundOptions):
+            spec.method = self.method.sized(slots, limit)
+        if billed and self._guesses_by_default:
+            spec.evaluation = self.evaluation.model_copy(update={"lookahead": False})
+        return spec
+
+    def going_on_from(self, stored: "JobSpec", slots: int | None) -> Self:
+        """This job with what was chosen when `stored` began: its batch, and its order for ties."""
+        spec, ours, theirs = self.for_pool(slots), self.method, stored.method
+        kept = {"batch"} if isinstance(ours, RoundOptions) and ours.batch == "auto" else set()
+        kept |= {"ties"} if ours.faithful and theirs.faithful else set()
+        if ours.name == theirs.name:
+            spec.method = spec.method.model_copy(update={k: getattr(theirs, k) for k in kept})
+        return spec
 
     def adjusted(self, other: "JobSpec") -> Self:
         """This job with the `stop` and the `evaluation` of another."""
@@ -244,15 +271,34 @@ class JobSpec(Model):
             objective=self.objective.model_dump(mode="json"),
             names=self.names,
             integer=tuple(variable.type == "integer" for variable in self.variables),
-            files=self.files,
+            files=self.run_files,
             timeout=self.evaluation.timeout,
             cpus=self.evaluation.cpus,
             maximize=self.goal == "maximize",
+            sbatch=tuple(self.evaluation.sbatch),
         )
+
+    @property
+    def run_files(self) -> dict[str, File]:
+        """The files that workers get: all but the tables of earlier runs."""
+        return {name: file for name, file in self.files.items() if name not in self.reuse}
+
+    def identity(self) -> dict[str, Any]:
+        """All that can change a run's outcome. Jobs that agree in it can share their runs."""
+        return {
+            "objective": json.dumps(self.objective.identity(), sort_keys=True),
+            "variables": [(variable.name, variable.type) for variable in self.variables],
+            "files": {name: _digest(file) for name, file in self.run_files.items()},
+            "seed": self.noise and self.seed,
+        }
 
     def stored(self) -> dict[str, Any]:
         """The job as it is kept and shown: every default filled in, and files by name only."""
         return {**self.model_dump(mode="json"), "files": sorted(self.files)}
+
+
+def _digest(file: File) -> tuple[str, bool]:
+    return hashlib.sha256(file.content).hexdigest(), file.executable
 
 
 @contextmanager

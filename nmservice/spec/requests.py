@@ -6,15 +6,15 @@ from pydantic import Field, JsonValue, model_validator
 
 from nmservice.methods.options import StopOptions
 from nmservice.spec.files import Files
-from nmservice.spec.job import EvaluationOptions
+from nmservice.spec.options import EvaluationOptions
 from nmservice.validation import Count, Model, refuse
-from nmworker.outcomes import measured
+from nmworker.outcomes import MAX_RESIDUALS, kept_outputs
 
 
 class Resume(Model):
     stop: StopOptions | None = Field(None, description="Keys to change. Budgets are totals.")
     evaluation: EvaluationOptions | None = Field(None, description="Keys to change.")
-    files: Files = Field(default_factory=dict, description="Repaired ones. Stored values stay.")
+    files: Files = Field(default_factory=dict, description="New ones, to replace or add.")
     retry_failed: bool = Field(False, description="Run failed points again, as a failed job does.")
 
 
@@ -29,21 +29,29 @@ class Tell(Model):
     id: Count = Field(le=2**31 - 1)
     f: float | None = Field(None, description="Null for a failure.")
     constraints: list[float] = Field([], max_length=10_000, description="Met when at least zero.")
+    equalities: list[float] = Field([], max_length=10_000, description="Met when zero.")
+    residuals: list[float] | None = Field(
+        None, min_length=1, max_length=MAX_RESIDUALS, description="In place of `f`, for a fit."
+    )
     outputs: dict[str, JsonValue] = Field({}, max_length=1000)
     error: str | None = Field(None, max_length=10_000, description="Why there is no value.")
 
     @model_validator(mode="after")
     def _value_or_error(self) -> Self:
-        if "f" not in self.model_fields_set and self.error is None:
-            refuse("give the value as `f`, or say why there is none as `error`", "f")
+        if self.residuals is not None and (self.f is not None or self.error is not None):
+            refuse("give `residuals` without `f` or `error`", "residuals")
+        if "f" not in self.model_fields_set and self.error is None and self.residuals is None:
+            refuse("give the value as `f` or `residuals`, or say why there is none as `error`", "f")
         if self.f is not None and self.error is not None:
             refuse("give `f` or `error`, not both", "error")
         return self
 
     def result(self) -> dict[str, Any]:
-        """The fields of an `Outcome`."""
-        outputs = measured(0, (), self.outputs).outputs  # within a worker's limits
-        if self.f is None:
+        """The fields of an `Outcome`, as JSON data."""
+        outputs = kept_outputs(self.outputs)  # within a worker's limits
+        if self.f is None and self.residuals is None:
             error = self.error or "no value was given"
             return {"status": "failed", "error": error, "outputs": outputs}
-        return {"status": "ok", "f": self.f, "constraints": self.constraints, "outputs": outputs}
+        more = {"equalities": self.equalities, "residuals": self.residuals}
+        fields = {"status": "ok", "f": self.f, "constraints": self.constraints, "outputs": outputs}
+        return fields | {name: given for name, given in more.items() if given}

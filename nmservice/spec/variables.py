@@ -1,11 +1,13 @@
 """A job's variables."""
 
 import math
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from nmservice.search.problem import Axis
+from nmservice.search.coordinates import Axis, Listed, Multiples
 from nmservice.validation import Model, refuse
 from nmworker.expression import RESERVED
 
@@ -28,6 +30,11 @@ class Variable(Model):
     step: float | None = Field(None, gt=0, description="The first simplex's size along it.")
     scale: Literal["linear", "log"] = "linear"
     type: Literal["real", "integer"] = "real"
+    fixed: bool = Field(False, description="It stays at `start`, whatever its bounds.")
+    multiple_of: float | None = Field(None, ge=1e-150, le=1e150, description="Its only values.")
+    values: list[float] | None = Field(
+        None, min_length=1, max_length=10_000, description="Its only values, in rising order."
+    )
 
     @field_validator("name")
     @classmethod
@@ -42,32 +49,74 @@ class Variable(Model):
     def _complete(self) -> Self:
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             refuse(f"{self.name}: lower ({self.lower}) is above upper ({self.upper})", "lower")
-        lower, upper = self.range
-        if lower > upper:
-            refuse(f"{self.name}: no integer lies between lower and upper", "lower")
-        if self.scale == "log" and (upper <= 0 or -math.inf < lower < 0):
-            refuse(f"{self.name}: a log scale needs bounds that are not negative", "scale")
+        self._check_levels()
+        if not (self.fixed and self.start is not None):
+            self._check_range()
         if self.start is None:
             self.start = self._middle()
         if self.scale == "log" and self.start <= 0:
             refuse(f"{self.name}: a log scale needs a start above zero", "start")
         if self.type == "integer" and self.start % 1:
             refuse(f"{self.name} is an integer, but its start is {self.start}", "start")
+        if (levels := self._levels) and not self.fixed:
+            nearest = float(levels.value(np.rint(levels.position(np.array(self.start)))))
+            if not math.isclose(nearest, self.start, rel_tol=ROUNDING):
+                refuse(f"{self.name} cannot take {self.start}; the nearest is {nearest}", "start")
         return self
+
+    def _check_levels(self) -> None:
+        if self.values and self.multiple_of:
+            refuse(f"{self.name}: give `values` or `multiple_of`, not both", "values")
+        for before, after in pairwise(self.values or ()):
+            if after <= before:
+                refuse(f"{self.name}: they must rise, but {after} follows {before}", "values")
+        for field, given in ("values", self.values or ()), ("multiple_of", [self.multiple_of or 1]):
+            if self.type == "integer" and (broken := [value for value in given if value % 1]):
+                refuse(f"{self.name} is an integer, but {broken[0]} is not", field)
+
+    def _check_range(self) -> None:
+        lower, upper = self._allowed
+        if lower > upper:
+            what = "value that it can take" if self._levels else "integer"
+            refuse(f"{self.name}: no {what} lies between lower and upper", "lower")
+        if self.scale == "log" and (upper <= 0 or -math.inf < lower < 0):
+            refuse(f"{self.name}: a log scale needs bounds that are not negative", "scale")
+
+    @property
+    def _levels(self) -> Multiples | Listed | None:
+        if self.values:
+            return Listed(tuple(self.values))
+        return Multiples(self.multiple_of) if self.multiple_of else None
+
+    @property
+    def _allowed(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        if self.values:
+            inside = [value for value in self.values if lower <= value <= upper]
+            return min(inside, default=math.inf), max(inside, default=-math.inf)
+        if self.multiple_of or self.type == "integer":
+            levels = Multiples(self.multiple_of or 1)
+            ends = np.array([lower, upper])
+            first, last = levels.position(ends) if self.multiple_of else ends
+            lower, upper = (levels.value(np.array([np.ceil(first), np.floor(last)])) + 0.0).tolist()
+        return float(lower), float(upper)
 
     @property
     def range(self) -> tuple[float, float]:
         """The lowest and highest values that it may take."""
-        whole = self.type == "integer"
-        lower = -math.inf if self.lower is None else math.ceil(self.lower) if whole else self.lower
-        upper = math.inf if self.upper is None else math.floor(self.upper) if whole else self.upper
-        return float(lower), float(upper)
+        return (self.start, self.start) if self.fixed and self.start is not None else self._allowed
 
     def _middle(self) -> float:
         lower, upper = self.range
+        if self.values:
+            inside = [value for value in self.values if lower <= value <= upper]
+            return inside[(len(inside) - 1) // 2]
         if math.isinf(lower) or math.isinf(upper) or (self.scale == "log" and lower == 0):
             refuse(f"{self.name} needs a start, or two bounds to start between", "start")
         middle = lower**0.5 * upper**0.5 if self.scale == "log" else lower / 2 + upper / 2
+        if self.multiple_of:
+            return float(Multiples(self.multiple_of).value(np.rint(middle / self.multiple_of)))
         return float(round(middle)) if self.type == "integer" else min(max(middle, lower), upper)
 
     @property
@@ -81,4 +130,6 @@ class Variable(Model):
     def axis(self) -> Axis:
         assert self.start is not None
         log, integer = self.scale == "log", self.type == "integer"
-        return Axis(self.start, *self.range, self.step, log, integer)
+        levels = None if self.fixed else self._levels
+        # A list sets its own spacing.
+        return Axis(self.start, *self.range, self.step, log and not self.values, integer, levels)

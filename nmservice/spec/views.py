@@ -18,6 +18,8 @@ class Progress(BaseModel):
     runs: int = Field(default=0, description="Times that the objective ran to its end.")
     failed: int = Field(default=0, description="Evaluations that failed.")
     restarts: int = 0
+    reused: int = Field(default=0, description="Runs that it did not have to make.")
+    phase: Literal["searching", "checking", "confirming"] = "searching"
 
 
 class Point(BaseModel):
@@ -26,6 +28,28 @@ class Point(BaseModel):
     variables: dict[str, int | float]
     outputs: dict[str, Any] = {}
     number: int = Field(description="Its number among the job's evaluations.")
+    standard_error: float | None = Field(default=None, description="If `f` is a mean of runs.")
+
+
+class Fit(BaseModel):
+    """How well the best point matches the data. What the data cannot give is null."""
+
+    points: int = Field(description="How many residuals a run has.")
+    degrees_of_freedom: int
+    rmse: float = Field(description="The root of `f` over `points`.")
+    reduced_chi_square: float | None
+    sigma: Literal["given", "estimated"]
+    standard_errors: dict[str, float | None]
+    intervals: dict[str, list[float] | None] = Field(description="95%, in the user's units.")
+    correlations: list[list[float | None]] | None = Field(description="In the variables' order.")
+
+
+class Finding(BaseModel):
+    """Something that the job has found out about the problem, with what to do about it."""
+
+    kind: str
+    variables: list[str]
+    message: str
 
 
 class Ending(BaseModel):
@@ -59,6 +83,8 @@ class Job(BaseModel):
     best: Point | None = None
     best_guess: Point | None = Field(default=None, description="An unused guess that beat `best`.")
     stop: Ending | None = None
+    fit: Fit | None = None
+    findings: list[Finding] = []
     timing: Timing = Timing()
     waiting: str | None = Field(default=None, description="Why none of its points is running.")
     starts: list[Start] | None = Field(default=None, description="If there are several.")
@@ -83,6 +109,11 @@ class Evaluation(BaseModel):
     constraints: list[float | None]
     outputs: dict[str, Any]
     error: str | None
+    equalities: list[float | None] = []
+    replicate: int = Field(default=0, description="Which seed it had, in a noisy job.")
+    origin: str | None = Field(default=None, description="The job or table that it came from.")
+    imported: bool = Field(default=False, description="Whether its value came from a table.")
+    retired: bool = Field(default=False, description="Whether replaced files have outdated it.")
 
 
 class Iteration(BaseModel):
@@ -107,6 +138,7 @@ class Offer(BaseModel):
     x: list[float]
     variables: dict[str, int | float]
     expires_at: datetime
+    seed: int | None = Field(default=None, description="If the job declares noise.")
 
 
 class Offers(BaseModel):
@@ -115,7 +147,7 @@ class Offers(BaseModel):
 
 
 class Cluster(BaseModel):
-    slots: int = Field(description="CPUs that Ray has.")
+    slots: int = Field(description="CPUs that the pool has.")
     busy: int = Field(description="CPUs that this server's runs hold.")
     nodes: int
     guesses: int = Field(description="Runs that are guesses.")

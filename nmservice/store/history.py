@@ -2,18 +2,23 @@
 
 import math
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sqlalchemy import Row, Select, select, tuple_
+import numpy as np
+from sqlalchemy import Row, Select, func, select, tuple_
 
+from nmservice.numerics.arrays import Vector
 from nmservice.search.problem import Key, digest
 from nmservice.spec.views import Evaluation, Iteration, Page, RunStatus
 from nmservice.store.database import Database
 from nmservice.store.errors import NotFound
 from nmservice.store.jobs import state
-from nmservice.store.tables import evaluations, folders, iterations, jobs
-from nmworker.task import Cause, Outcome
+from nmservice.store.runs import WHOLE, Fields, outcome_of
+from nmservice.store.tables import evaluations, failed_folders, folders, iterations, jobs
+from nmworker.task import Cause, Curve, Outcome
+
+ROWS_AT_ONCE = 5000
 
 
 class History:
@@ -31,13 +36,36 @@ class History:
         cursor = str(rows[limit - 1].number) if len(rows) > limit else None
         return Page[Evaluation](items=[evaluation(row) for row in rows[:limit]], next=cursor)
 
+    def journal(self, job: str) -> Iterator[Fields]:
+        """Every stored run, in order, without its outputs."""
+        columns = [column for column in evaluations.c if column.name not in ("outputs", "digest")]
+        query = select(*columns).filter_by(job=job).order_by("number").limit(ROWS_AT_ONCE)
+        after = 0
+        while True:
+            with self._database.read() as connection:
+                rows = connection.execute(query.where(evaluations.c.number > after)).all()
+            if not rows:
+                return
+            yield from (row._asdict() for row in rows)
+            after = rows[-1].number
+
+    def count(self, job: str) -> int:
+        """How many runs the job holds, its own and others'."""
+        return int(self._rows(job, select(func.count()).where(evaluations.c.job == job))[0][0])
+
     def outcome(self, job: str, key: Key) -> Outcome:
         """The last run of a point that has one."""
-        query = select(evaluations).filter_by(job=job, digest=digest(key))
+        query = WHOLE.where(evaluations.c.job == job, evaluations.c.digest == digest(key))
         (row,) = self._rows(job, query.order_by(evaluations.c.attempt.desc()).limit(1))
-        status: Any = "ok" if row.status == "infeasible" else row.status
-        cause = Cause(row.cause or Cause.ERROR)
-        return Outcome(status, row.f, tuple(row.constraints), row.outputs, row.error, cause=cause)
+        return outcome_of(row)
+
+    def residuals(self, job: str, number: int) -> tuple[Vector, tuple[Curve, ...]]:
+        """A run's residuals, before any loss, and its simulated series."""
+        query = WHOLE.where(evaluations.c.job == job, evaluations.c.number == number)
+        for outcome in map(outcome_of, self._rows(job, query)):
+            if outcome.residuals is not None:
+                return np.frombuffer(outcome.residuals), outcome.curves
+        raise NotFound(f"the job has no run {number} with residuals")
 
     def has_errors(self, job: str) -> bool:
         """Whether the job has a point whose last run went wrong; see `Outcome.went_wrong`."""
@@ -65,6 +93,18 @@ class History:
             raise NotFound("the best run's folder was not kept; see objective.keep_best")
         return bytes(rows[0].archive)
 
+    def folder(self, job: str, number: int) -> bytes:
+        """The folder of a failed run or of the best one, as a zip archive."""
+        for table in failed_folders, folders:
+            for row in self._rows(job, select(table.c.archive).filter_by(job=job, run=number)):
+                return bytes(row.archive)
+        raise NotFound(f"the folder of run {number} was not kept; see objective.keep_failed")
+
+    def failed_folders(self, job: str) -> list[int]:
+        """The numbers of the failed runs whose folders were kept."""
+        query = select(failed_folders.c.run).filter_by(job=job).order_by("run")
+        return [row.run for row in self._rows(job, query)]
+
     def _rows(self, job: str, query: Select[Any]) -> list[Row[Any]]:
         with self._database.read() as connection:
             rows = list(connection.execute(query))
@@ -84,6 +124,7 @@ def finite(numbers: Iterable[float | None]) -> list[float | None]:
 def evaluation(row: Row[Any]) -> Evaluation:
     f, *constraints = finite([row.f, *row.constraints])
     fields = {"x": floats(row.point), "f": f, "constraints": constraints}
+    fields["equalities"] = finite(row.equalities or ())
     return Evaluation.model_validate({**row._mapping, **fields})
 
 

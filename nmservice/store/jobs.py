@@ -2,22 +2,24 @@
 
 import secrets
 import time
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
 
 from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
 from nmservice.methods.versions import Versions
 from nmservice.search.saved import Saved, replayable, taken_further, with_progress
+from nmservice.spec.earlier import Earlier
 from nmservice.spec.job import JobSpec
 from nmservice.spec.views import ENDED, Job, Page, Status
-from nmservice.store import tables
+from nmservice.store import reuse, tables
 from nmservice.store.database import Database
 from nmservice.store.errors import Conflict, NotFound
+from nmservice.store.specs import Keys, read_spec, write_spec
 from nmservice.store.states import ACTIVE, MOVES, Move, move
-from nmservice.store.tables import checkpoints, evaluations, files, jobs, specs
-from nmworker.task import File
+from nmservice.store.tables import briefs, checkpoints, evaluations, jobs, launches, specs
 
-Keys: TypeAlias = dict[str, Any]
 CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
 PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
 ADJUSTABLE = {"name", "objective", "files", "limits", "tolerances", "evaluation"}
@@ -30,8 +32,12 @@ OUTPUTS = [
     for name in POINTS
 ]
 VIEW = select(jobs, specs.c.spec, *OUTPUTS).select_from(jobs.join(specs))
-# Polls run these two, so they are built once.
+BRIEF = select(
+    jobs, func.coalesce(briefs.c.spec, specs.c.spec).label("spec"), *OUTPUTS
+).select_from(jobs.join(specs).outerjoin(briefs))
+# Polls run these, so they are built once.
 ONE = VIEW.where(jobs.c.id == bindparam("job"))
+ONE_BRIEF = BRIEF.where(jobs.c.id == bindparam("job"))
 STATE = select(jobs.c.status, jobs.c.version).where(jobs.c.id == bindparam("job"))
 
 
@@ -45,22 +51,52 @@ class Jobs:
         submitted_by: str | None = None,
         key: str | None = None,
         digest: str | None = None,
+        earlier: Iterable[Earlier] = (),
+        known: Sequence[str] = (),
     ) -> Job:
-        """Store a job. A `key` that was seen before gives that job, if the `digest` agrees."""
-        job = secrets.token_hex(8)
+        """Store a job. A `key` that was seen before gives that job, if the `digest` agrees.
+
+        It gets the runs that its `reuse` names, the `earlier` ones, and those of the `known` jobs,
+        whose objective must be its own.
+        """
+        job, spec = secrets.token_hex(8), spec.for_pool(None)
         row = {"id": job, "name": spec.name, "status": "queued", "revision": 0, "version": 1}
         row |= {"submitted_by": submitted_by, "idempotency_key": key, "request_digest": digest}
         new = self._database.insert_new(jobs).returning(jobs.c.id)
         with self._database.write() as connection:
             if connection.scalar(new.values(**row, summary={}, created_at=time.time())) is None:
                 return _submitted_before(connection, key, digest)
-            connection.execute(insert(specs), {"job": job, **_spec_row(spec)})
-            _write_files(connection, job, spec)
+            write_spec(connection, job, spec)
+            named, others = reuse.named_in(connection, spec), _runs_of(connection, known, spec)
+            reuse.enter(connection, job, spec, chain(named, earlier, others))
             return _get(connection, job)
 
-    def get(self, job: str) -> Job:
+    def learn(self, job: str, known: Sequence[str]) -> None:
+        """Give a job that no coordinator holds the runs of other jobs of its objective."""
+        with self._database.write(job) as connection:
+            spec = read_spec(connection, job)
+            reuse.enter(connection, job, spec, _runs_of(connection, known, spec))
+
+    def runs(self, job: str, spec: JobSpec) -> Iterator[Earlier]:
+        """A job's runs, to guide a job of the same objective in another store."""
         with self._database.read() as connection:
-            return _get(connection, job)
+            yield from reuse.from_job(connection, job, spec, guides=True)
+
+    def keyed(self, prefix: str) -> dict[str, str]:
+        """The ids of the jobs whose keys begin so, by their keys and newest first."""
+        query = select(jobs.c.idempotency_key, jobs.c.id).order_by(jobs.c.position.desc())
+        query = query.where(jobs.c.idempotency_key.startswith(prefix, autoescape=True))
+        with self._database.read() as connection:
+            return dict(connection.execute(query).all())
+
+    def drop_key(self, job: str) -> None:
+        with self._database.write(job) as connection:
+            connection.execute(update(jobs).filter_by(id=job).values(idempotency_key=None))
+
+    def get(self, job: str, brief: bool = False) -> Job:
+        """If `brief`, the large parts of its spec are left out, as they are in a `page`."""
+        with self._database.read() as connection:
+            return _get(connection, job, brief)
 
     def state(self, job: str) -> tuple[Status, int]:
         """The job's status and version, at less cost than the whole job."""
@@ -70,7 +106,7 @@ class Jobs:
     def spec(self, job: str, stop: Keys | None = None, **changes: Keys) -> JobSpec:
         """The job's spec with its files; or as if it had been submitted with these keys."""
         with self._database.read() as connection:
-            return _spec(connection, job, stop, **changes)
+            return read_spec(connection, job, stop, **changes)
 
     def page(
         self,
@@ -81,7 +117,7 @@ class Jobs:
         name: str = "",
     ) -> Page[Job]:
         """Jobs, newest first, whose id begins with `prefix` and whose name contains `name`."""
-        query = VIEW.order_by(jobs.c.position.desc()).limit(limit + 1)
+        query = BRIEF.order_by(jobs.c.position.desc()).limit(limit + 1)
         if before is not None:
             query = query.where(jobs.c.position < before)
         if status:
@@ -105,6 +141,14 @@ class Jobs:
         with self._database.write(job) as connection:
             return _move(connection, job, "pause")
 
+    def pause_unfinished(self, submitted_by: str | None = None) -> None:
+        """Of one submitter. A job that was cut short waits until it is wanted again."""
+        query = select(jobs.c.id).filter_by(submitted_by=submitted_by)
+        with self._database.read() as connection:
+            unfinished = connection.scalars(query.where(jobs.c.status.in_(ACTIVE))).all()
+        for job in unfinished:
+            self.pause(job)
+
     def cancel(self, job: str) -> Job:
         with self._database.write(job) as connection:
             return _move(connection, job, "cancel", CANCELLED)
@@ -125,13 +169,14 @@ class Jobs:
             retry_failed = retry_failed or state(connection, job)[0] == "failed"
             if spec is None and not retry_failed:
                 return _move(connection, job, "resume")
-            before, tracks = _spec(connection, job), checkpoint(connection, job)
+            before, tracks = read_spec(connection, job), checkpoint(connection, job)
             tracks = _further(tracks, before, spec or before, retry_failed, versions)
             _move(connection, job, "replay")
             if spec is not None:
-                connection.execute(update(specs).filter_by(job=job), _spec_row(spec))
-                _write_files(connection, job, spec)
-            _reload(connection, job, tracks, retry_failed)
+                write_spec(connection, job, spec)
+                if spec.run_files != before.run_files and spec.objective.type != "external":
+                    _doubt(connection, job)
+            reload(connection, job, tracks, retry_failed)
             resumed = _get(connection, job)
             limit = resumed.spec["stop"]["max_seconds"]
             if retry_failed and limit and resumed.timing.seconds >= limit:
@@ -165,28 +210,28 @@ def write_checkpoint(connection: Connection, job: str, tracks: list[Saved]) -> N
     connection.execute(insert(checkpoints), {"job": job, "tracks": tracks})
 
 
-def _spec(connection: Connection, job: str, stop: Keys | None = None, **changes: Keys) -> JobSpec:
-    stored = _get(connection, job).spec
-    if stop is not None:
-        given = connection.scalar(select(specs.c.given_stop).filter_by(job=job)) or ()
-        stored["stop"] = {key: stored["stop"][key] for key in given} | stop
-    rows = connection.execute(select(files).where(files.c.job == job))
-    stored["files"] = {row.name: File(row.content, row.executable) for row in rows}
-    return JobSpec.model_validate(stored | {part: stored[part] | changes[part] for part in changes})
+def _runs_of(connection: Connection, known: Sequence[str], spec: JobSpec) -> Iterator[Earlier]:
+    for job in known:
+        if not reuse.is_doubted(connection, job):
+            yield from reuse.from_job(connection, job, spec, guides=False)
 
 
-def _write_files(connection: Connection, job: str, spec: JobSpec) -> None:
-    connection.execute(delete(files).filter_by(job=job))
-    if rows := [{"job": job, "name": n, **f._asdict()} for n, f in spec.files.items()]:
-        connection.execute(insert(files), rows)
+def _doubt(connection: Connection, job: str) -> None:
+    """The files have changed. Before the job goes on, its stored values must be shown to hold."""
+    connection.execute(update(launches).filter_by(job=job).values(job=None))
+    runs = update(evaluations).filter_by(job=job)
+    if (last := connection.scalar(select(specs.c.doubted).filter_by(job=job))) is not None:
+        connection.execute(runs.where(evaluations.c.number > last).values(retired=True))
+    else:
+        held = select(func.max(evaluations.c.number)).filter_by(job=job, retired=False)
+        if connection.scalar(held.where(evaluations.c.status.in_(("ok", "infeasible")))):
+            connection.execute(
+                update(specs).filter_by(job=job), {"doubted": connection.scalar(held)}
+            )
 
 
-def _spec_row(spec: JobSpec) -> dict[str, Any]:
-    return {"spec": spec.stored(), "given_stop": spec.given_stop}
-
-
-def _get(connection: Connection, job: str) -> Job:
-    row = connection.execute(ONE, {"job": job}).first()
+def _get(connection: Connection, job: str, brief: bool = False) -> Job:
+    row = connection.execute(ONE_BRIEF if brief else ONE, {"job": job}).first()
     if row is None:
         raise NotFound(f"there is no job {job}")
     return _view(row)
@@ -229,7 +274,7 @@ def _further(
     return [taken_further(saved, retry or "tolerances" in changed) for saved in tracks]
 
 
-def _reload(connection: Connection, job: str, tracks: list[Saved], retry_failed: bool) -> None:
+def reload(connection: Connection, job: str, tracks: list[Saved], retry_failed: bool) -> None:
     """Have the job loaded anew. A replay derives all again from the journal, whose runs stay."""
     connection.execute(update(jobs).filter_by(id=job).values(revision=jobs.c.revision + 1))
     write_checkpoint(connection, job, tracks)

@@ -1,22 +1,36 @@
 """The coordinator's side of the store: what it loads to resume a job, and what it saves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, bindparam, delete, func, select, update
 
-from nmservice.spec.views import Status
+from nmservice.search.asked import Late
+from nmservice.search.problem import Key, point
+from nmservice.spec.views import ENDED, Status
 from nmservice.store import tables
 from nmservice.store.database import Database
 from nmservice.store.errors import NotFound
-from nmservice.store.jobs import POINTS, checkpoint, write_checkpoint
+from nmservice.store.jobs import POINTS, checkpoint, reload, write_checkpoint
 from nmservice.store.lease import Lease
+from nmservice.store.runs import WHOLE, Fields, key_of, outcome_of
 from nmservice.store.states import ACTIVE, Move, move
-from nmservice.store.tables import evaluations, folders, improvements, jobs, offers
+from nmservice.store.tables import (
+    decisions,
+    evaluations,
+    folders,
+    improvements,
+    jobs,
+    launches,
+    offers,
+    residuals,
+    specs,
+)
+from nmworker.task import Outcome
 
-Fields: TypeAlias = dict[str, Any]
-ROWS_AT_ONCE = 5000
+__all__ = ["Changes", "Fields", "Ledger", "Saved", "Standing"]
+
 
 # The statements that run after every evaluation are built once.
 SUMMARIZE = (
@@ -48,6 +62,13 @@ class Saved(NamedTuple):
     offers: Sequence[Row[Any]]
     """Those whose values are not yet in the journal."""
     last_offer: int
+    start: list[float] | None
+    """Where the search begins, if earlier runs have moved that."""
+    late: dict[bytes, Late]
+    launches: Sequence[Row[Any]]
+    """The runs that an earlier coordinator may have left under way."""
+    samples: dict[Key, Outcome]
+    """If files were replaced: runs from before, the best first, to be made again and compared."""
 
 
 @dataclass
@@ -57,7 +78,13 @@ class Changes:
     job: str
     revision: int
     evaluations: list[Fields] = field(default_factory=list)
+    residuals: list[Fields] = field(default_factory=list)
     folders: list[Fields] = field(default_factory=list)
+    failed_folders: list[Fields] = field(default_factory=list)
+    decisions: list[Fields] = field(default_factory=list)
+    launches: list[Fields] = field(default_factory=list)
+    landed: list[str] = field(default_factory=list)
+    """The names of launches that have ended."""
     offers: list[Fields] = field(default_factory=list)
     collected: list[int] = field(default_factory=list)
     # The rest follows from the journal, and is dropped if the job has been rewound meanwhile.
@@ -70,6 +97,8 @@ class Changes:
     checkpoint: list[Fields] | None = None
     move: Move | None = None
     stop: Fields | None = None
+    values_hold: bool | None = None
+    """What the runs after replaced files have shown."""
 
 
 class Ledger:
@@ -98,6 +127,7 @@ class Ledger:
             if row is None:
                 raise NotFound(f"there is no job {job}")
             improvement = connection.execute(latest.limit(1)).first()
+            late = connection.execute(select(decisions).filter_by(job=job))
             return Saved(
                 row.revision,
                 row.summary.get("timing", {}).get("seconds", 0.0),
@@ -105,20 +135,29 @@ class Ledger:
                 improvement._asdict() if improvement else None,
                 connection.execute(select(offers).filter_by(job=job, collected=False)).all(),
                 connection.scalar(select(func.max(offers.c.id)).filter_by(job=job)) or 0,
+                connection.scalar(select(specs.c.start).filter_by(job=job)),
+                {bytes(one.batch): tuple(one.late) for one in late},
+                connection.execute(select(launches).filter_by(job=job)).all(),
+                _samples(connection, job),
             )
 
-    def journal(self, job: str) -> Iterator[Fields]:
-        """Every stored run, in order, without its outputs."""
-        columns = [column for column in evaluations.c if column.name not in ("outputs", "digest")]
-        query = select(*columns).filter_by(job=job).order_by("number").limit(ROWS_AT_ONCE)
-        after = 0
-        while True:
-            with self._database.read() as connection:
-                rows = connection.execute(query.where(evaluations.c.number > after)).all()
-            if not rows:
-                return
-            yield from (row._asdict() for row in rows)
-            after = rows[-1].number
+    def residuals(self, job: str, run: int) -> bytes | None:
+        with self._database.read() as connection:
+            found = connection.scalar(select(residuals.c.doubles).filter_by(job=job, run=run))
+        return found and bytes(found)
+
+    def launched(self) -> tuple[set[str], list[str]]:
+        """The jobs that have runs under way, and the names of the runs that no job waits for."""
+        query = select(launches.c.name, launches.c.job, jobs.c.status)
+        with self._database.read() as connection:
+            rows = connection.execute(query.outerjoin(jobs, jobs.c.id == launches.c.job)).all()
+        over = (None, *ENDED)
+        waiting = {row.job for row in rows if row.status not in over}
+        return waiting, [row.name for row in rows if row.status in over]
+
+    def forget(self, names: Sequence[str]) -> None:
+        with self.lease.write() as connection:
+            connection.execute(delete(launches).where(launches.c.name.in_(names)))
 
     def save(self, batch: Sequence[Changes]) -> None:
         """Store the changes of several jobs in one transaction."""
@@ -140,7 +179,10 @@ class Ledger:
         return connection.execute(SUMMARIZE, values).rowcount > 0
 
     def _save_outcomes(self, connection: Connection, changes: Changes) -> None:
-        self._append(connection, changes, "evaluations", "folders", "offers")
+        self._append(connection, changes, "evaluations", "residuals", "folders", "failed_folders")
+        self._append(connection, changes, "offers", "decisions", "launches")
+        if changes.landed:
+            connection.execute(delete(launches).where(launches.c.name.in_(changes.landed)))
         if changes.collected:
             told = update(offers).filter_by(job=changes.job)
             connection.execute(told.where(offers.c.id.in_(changes.collected)), {"collected": True})
@@ -157,9 +199,39 @@ class Ledger:
             write_checkpoint(connection, job, changes.checkpoint)
         if changes.move:
             connection.execute(move(job, changes.move, changes.stop))
+        if changes.values_hold is not None:
+            _end_doubt(connection, job, changes.values_hold)
 
     def _append(self, connection: Connection, changes: Changes, *names: str) -> None:
         for name in names:
             if rows := getattr(changes, name):
                 statement = self._database.insert_new(tables.metadata.tables[name])
                 connection.execute(statement, [{**row, "job": changes.job} for row in rows])
+
+
+def _samples(connection: Connection, job: str) -> dict[Key, Outcome]:
+    """The best run from before the files were replaced, and one from midway through the job."""
+    last = connection.scalar(select(specs.c.doubted).filter_by(job=job))
+    if last is None:
+        return {}
+    runs = WHOLE.where(evaluations.c.job == job, evaluations.c.number <= last)
+    runs = runs.where(evaluations.c.status.in_(("ok", "infeasible")), ~evaluations.c.retired)
+    goal = connection.scalars(select(specs.c.spec).filter_by(job=job)).one()["goal"]
+    cost = -evaluations.c.f if goal == "maximize" else evaluations.c.f
+    best = runs.order_by(evaluations.c.status != "ok", cost, evaluations.c.number)
+    midway = runs.order_by(evaluations.c.imported, func.abs(evaluations.c.number - last // 2))
+    rows = [row for query in (best, midway) for row in connection.execute(query.limit(1))]
+    return {key_of(row._mapping): outcome_of(row) for row in rows}
+
+
+def _end_doubt(connection: Connection, job: str, values_hold: bool) -> None:
+    """Values that no longer hold stay as history, and the search begins anew at their best."""
+    spec = update(specs).filter_by(job=job)
+    if not values_hold:
+        last = connection.scalar(select(specs.c.doubted).filter_by(job=job))
+        connection.execute(spec, {"start": point(next(iter(_samples(connection, job)))).tolist()})
+        old = update(evaluations).filter_by(job=job).where(evaluations.c.number <= last)
+        connection.execute(old.values(retired=True))
+        connection.execute(delete(folders).filter_by(job=job).where(folders.c.run <= last))
+    connection.execute(spec.values(doubted=None))
+    reload(connection, job, checkpoint(connection, job) if values_hold else [], retry_failed=False)

@@ -7,13 +7,14 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select, update
 
+from nmservice.search.problem import point, seed_of
 from nmservice.spec.views import Offer, named
 from nmservice.store.database import Database
 from nmservice.store.errors import Conflict, NotFound
-from nmservice.store.history import floats
 from nmservice.store.jobs import state
 from nmservice.store.states import ACTIVE
 from nmservice.store.tables import offers, specs
+from nmservice.validation import refuse
 
 LEASE_SECONDS = 3600.0
 
@@ -38,9 +39,10 @@ class Offers:
         return [
             Offer(
                 id=row.id,
-                x=(x := floats(row.point)),
+                x=(x := point(row.point).tolist()),
                 variables=named(spec["variables"], x),
                 expires_at=datetime.fromtimestamp(expires, UTC),
+                seed=seed_of(spec["seed"], row.point) if spec.get("noise") else None,
             )
             for row in rows
         ]
@@ -49,7 +51,7 @@ class Offers:
         """Store a point's result. The first one counts, even if its lease has expired."""
         one = (offers.c.job == job) & (offers.c.id == offer)
         with self._database.write() as connection:
-            _external(connection, job)
+            _check_told(_external(connection, job)["objective"], result)
             row = connection.execute(select(offers.c.told).where(one).with_for_update()).first()
             if row is None:
                 raise NotFound(f"the job has no point with the id {offer}")
@@ -80,3 +82,15 @@ def _external(connection: Connection, job: str) -> dict[str, Any]:
     if spec["objective"]["type"] != "external":
         raise Conflict("ask and tell are for jobs whose objective is external")
     return spec
+
+
+def _check_told(objective: dict[str, Any], result: dict[str, Any]) -> None:
+    if result["status"] != "ok":
+        return
+    fit = objective.get("returns") == "residuals"
+    if fit and "residuals" not in result:
+        refuse("the job is a fit, so give `residuals` in place of `f`", "residuals")
+    if "residuals" in result and not fit:
+        refuse("the job's objective does not have `returns: residuals`", "residuals")
+    if objective.get("equalities", False) != ("equalities" in result):
+        refuse("give these exactly if the objective has `equalities: true`", "equalities")

@@ -18,6 +18,7 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     UniqueConstraint,
+    false,
 )
 
 
@@ -36,6 +37,10 @@ class Json(TypeDecorator[Any]):
 
 def _required(name: str, kind: Any) -> Column[Any]:
     return Column(name, kind, nullable=False)
+
+
+def _flag(name: str) -> Column[bool]:
+    return Column(name, Boolean, nullable=False, server_default=false())
 
 
 def _of_job(name: str, *parts: Any) -> Table:
@@ -72,7 +77,10 @@ specs = _of_job(
     "specs",
     _required("spec", Json),
     _required("given_stop", Json),  # the keys of `stop` that are not defaults
+    Column("start", Json),  # where the search begins, if earlier runs have moved that
+    Column("doubted", Integer),  # the last run made before files were replaced, until compared
 )
+briefs = _of_job("briefs", _required("spec", Json))  # only of a spec that has large parts
 checkpoints = _of_job("checkpoints", _required("tracks", Json))
 files = _of_job(
     "files",
@@ -85,7 +93,7 @@ evaluations = _of_job(
     "evaluations",
     Column("number", Integer, primary_key=True),
     _required("point", LargeBinary),
-    _required("digest", LargeBinary),  # of the point, which may be too long for an index
+    _required("digest", LargeBinary),  # of the point and the replicate, for an index
     _required("attempt", Integer),
     _required("final", Boolean),  # false if the point is to be run again
     _required("used", Boolean),
@@ -98,7 +106,39 @@ evaluations = _of_job(
     _required("started", Double),
     _required("seconds", Double),
     _required("slot", Integer),
+    Column("replicate", Integer, nullable=False, server_default="0"),
+    Column("equalities", Json),
+    Column("points", Integer),  # how many residuals it has
+    Column("notes", Json),
+    Column("origin", Text),  # the job or the table of a reused run
+    _flag("imported"),  # from a table
+    _flag("guides"),  # a method may build its first model from it
+    _flag("retired"),  # made with files that have since been replaced
     UniqueConstraint("job", "digest", "attempt", name="one_outcome"),
+)
+
+residuals = _of_job(
+    "residuals",
+    Column("run", Integer, primary_key=True),
+    _required("doubles", LargeBinary),  # before any loss
+    _required("curves", Json),
+)
+
+# Each time that an asynchronous method went on without some of its points.
+decisions = _of_job(
+    "decisions", Column("batch", LargeBinary, primary_key=True), _required("late", Json)
+)
+
+# Runs that may outlive the coordinator, from before they start until their outcomes are stored.
+# A row outlives its job, so that the run of a deleted job can still be ended.
+launches = Table(
+    "launches",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("job", Text),
+    _required("number", Integer),
+    _required("point", LargeBinary),  # with the replicate
+    _required("started", Double),
 )
 
 iterations = _of_job(
@@ -129,6 +169,10 @@ folders = _of_job(
     Column("run", Integer, primary_key=True),
     _required("cost", Double),  # f, negated when maximizing
     _required("archive", LargeBinary),
+)
+
+failed_folders = _of_job(
+    "failed_folders", Column("run", Integer, primary_key=True), _required("archive", LargeBinary)
 )
 
 # Points of external objectives, from when they are offered until their values are in the journal.

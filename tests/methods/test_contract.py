@@ -7,7 +7,7 @@ import pytest
 
 from nmservice.methods.registry import METHODS
 from nmservice.search.problem import point
-from nmservice.search.track import Trail
+from nmservice.search.walk import Supply, Trail
 from nmservice.spec.job import JobSpec
 from tests import virtual
 from tests.methods.drive import Run, job, solve
@@ -95,9 +95,10 @@ def test_resume_from_every_iteration(method, problem):
             search = given.search()
             track = search.tracks[index]
             track.restore(json.loads(checkpoint, parse_constant=pytest.fail))
-            track.advance(Run(search, f).value, {}, Trail(), 1, None)
+            track.advance(Supply(Run(search, f).value, Trail()), 1)
             if following:
-                assert json.dumps(track.checkpoint()) == following
+                # The watch saw the track before it was asked whether to stop.
+                assert json.dumps(track.checkpoint() | {"stop": None}) == following
             else:
                 assert (track.stop, track.best) == (
                     whole.tracks[index].stop,

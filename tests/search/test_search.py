@@ -10,7 +10,8 @@ import pytest
 from nmservice.methods.base import BARRIER, FAILED, State, Stop, Value
 from nmservice.methods.options import StopOptions
 from nmservice.search.checkpoint import decode, encode
-from nmservice.search.problem import Axis, Problem, point
+from nmservice.search.coordinates import Axis
+from nmservice.search.problem import Problem, point
 from nmservice.search.saved import taken_further
 from nmservice.search.search import Search
 from tests.methods.drive import Run, job, rosenbrock, solve

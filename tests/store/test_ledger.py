@@ -31,7 +31,7 @@ def test_floats_and_text_are_kept_exactly(store):
     values = [0.1 + 0.2, 5e-324, 1.7976931348623157e308, math.inf, -math.inf, None]
     rows = [run(n, f, constraints=[f or 0.0], error="\0 é") for n, f in enumerate(values, 1)]
     store.ledger.save([Changes(job, 0, rows)])
-    for stored, row in zip(store.ledger.journal(job), rows, strict=True):
+    for stored, row in zip(store.history.journal(job), rows, strict=True):
         assert all(stored[name] == row[name] for name in ("f", "constraints", "point", "error"))
     shown = store.history.evaluations(job).items
     assert [row.f for row in shown] == [*values[:3], None, None, None]
@@ -41,14 +41,14 @@ def test_saving_twice_does_no_harm_and_an_attempt_has_one_outcome(store):
     job = virtual.submit(store, SPEC)
     for rows in [run(1)], [run(1), run(2)], [run(1, 7.0) | {"number": 3}]:
         store.ledger.save([Changes(job, 0, rows)])
-    assert [row["f"] for row in store.ledger.journal(job)] == [1, 1]
+    assert [row["f"] for row in store.history.journal(job)] == [1, 1]
 
 
 def test_a_batch_is_stored_whole_or_not_at_all(store):
     job = virtual.submit(store, SPEC)
     with pytest.raises(Exception, match=r"(?i)not.null"):
         store.ledger.save([Changes(job, 0, [run(1)]), Changes(job, 0, [run(2, status=None)])])
-    assert not list(store.ledger.journal(job))
+    assert not list(store.history.journal(job))
 
 
 def test_a_rewound_job_keeps_late_outcomes_but_not_what_followed_from_them(store):
@@ -56,7 +56,7 @@ def test_a_rewound_job_keeps_late_outcomes_but_not_what_followed_from_them(store
     store.jobs.pause(job)
     store.jobs.resume(job, retry_failed=True)
     store.ledger.save([Changes(job, 0, [run(1)], used=[1], checkpoint=[{}], move="finish")])
-    assert [row["used"] for row in store.ledger.journal(job)] == [False]
+    assert [row["used"] for row in store.history.journal(job)] == [False]
     assert store.ledger.saved(job).checkpoint is None
     assert store.ledger.standings([]) == {job: ("queued", 1)}
 
@@ -66,7 +66,7 @@ def test_outcomes_of_a_deleted_job_do_not_stop_the_others(store):
     store.jobs.cancel(gone)
     store.jobs.delete(gone)
     store.ledger.save([Changes(gone, 0, [run(1)]), Changes(job, 0, [run(1)])])
-    assert len(list(store.ledger.journal(job))) == 1
+    assert len(list(store.history.journal(job))) == 1
 
 
 def test_only_the_best_runs_folder_stays(store):

@@ -10,7 +10,7 @@ from pydantic import Field
 from nmservice.methods.base import Space, State, Step, Stop, Value
 from nmservice.methods.feasible import project
 from nmservice.methods.simplex import geometry
-from nmservice.methods.simplex.vertices import around, ranked
+from nmservice.methods.simplex.vertices import Sort, around, ranked, stably
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.validation import Model, refuse
 
@@ -132,7 +132,7 @@ def fit(space: Space, vertices: Matrix, how: str = "turn") -> Matrix:
     return space.clip(vertices)
 
 
-def first_simplex(options: SimplexOptions, space: Space) -> Step[State]:
+def first_simplex(options: SimplexOptions, space: Space, sort: Sort = stably) -> Step[State]:
     """Build and evaluate the first simplex. The state's space starts at its first vertex."""
     if options.automatic and space.constrained:
         space = replace(space, start=nearest(space, space.start))
@@ -140,7 +140,7 @@ def first_simplex(options: SimplexOptions, space: Space) -> Step[State]:
     values = list((yield vertices))
     if options.automatic:
         vertices, values = yield from widen(space, vertices, values)
-    state = ranked(replace(space, start=vertices[0]), vertices, values, "start")
+    state = ranked(replace(space, start=vertices[0]), vertices, values, "start", sort)
     if options.type == "oriented":
         return (yield from around(state, oriented(state), "start"))
     return state

@@ -3,11 +3,20 @@
 import math
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field
 
 from nmservice.methods.base import FAILED, Space, State, Step, Value
-from nmservice.methods.simplex.first import SimplexMethod, SimplexOptions, nearest
-from nmservice.methods.simplex.vertices import centroid, replace_worst, shrink, shrunk
+from nmservice.methods.simplex.first import SimplexMethod, SimplexOptions, first_simplex, nearest
+from nmservice.methods.simplex.vertices import (
+    as_numpy_sorts,
+    centroid,
+    ranked,
+    replace_worst,
+    shrink,
+    shrunk,
+    stably,
+)
 from nmservice.numerics.arrays import Vector
 from nmservice.validation import Model
 
@@ -35,6 +44,9 @@ class Moves(Model):
     failures: Literal["worst", "nan"] = Field(
         "worst", description="`nan`: no value counts as better than a failed vertex."
     )
+    ties: Literal["stable", "numpy"] = Field(
+        "stable", description="Equal values keep their order, or are ranked as SciPy would."
+    )
 
     def with_coefficients(self, n: int) -> Self:
         moves = self.filled(adaptive=n >= ADAPTIVE_FROM)
@@ -49,6 +61,12 @@ class NelderMead(SimplexMethod):
         self.moves, self.shrink = moves, moves.shrink
         self.reflect, self.expand = moves.reflection, moves.reflection * moves.expansion
         self.outside, self.inside = moves.reflection * moves.contraction, -moves.contraction
+        self._sort = as_numpy_sorts if moves.ties == "numpy" else stably
+
+    def start(self, space: Space) -> Step[State]:
+        first = yield from first_simplex(self.simplex, space, self._sort)
+        # SciPy sorts its first simplex twice, and a second sort may move ties again.
+        return ranked(first.space, first.vertices, first.values, first.step, self._sort)
 
     def iterate(self, state: State) -> Step[State]:
         moves, values = self.moves, state.values
@@ -65,9 +83,9 @@ class NelderMead(SimplexMethod):
             further = self._trial(state, centre, self.expand)
             (expanded,) = yield [further]
             if expanded < (best if moves.greedy else reflected):
-                return replace_worst(state, further, expanded, "expand")
+                return self._replace_worst(state, further, expanded, "expand")
         if reflected < next_worst or reflected < best:
-            return replace_worst(state, x, reflected, "reflect")
+            return self._replace_worst(state, x, reflected, "reflect")
 
         outside = reflected <= worst if moves.acceptance == "avriel" else reflected < worst
         x = self._trial(state, centre, self.outside if outside else self.inside)
@@ -80,10 +98,16 @@ class NelderMead(SimplexMethod):
             kept = contracted < worst
         if kept:
             step = "contract outside" if outside else "contract inside"
-            return replace_worst(state, x, contracted, step)
+            return self._replace_worst(state, x, contracted, step)
         moved = shrunk(state.vertices, self.shrink)
         moved[:] = [self._place(state.space, vertex) for vertex in moved]
-        return (yield from shrink(state, moved))
+        return (yield from shrink(state, moved, self._sort))
+
+    def _replace_worst(self, state: State, x: Vector, value: Value, step: str) -> State:
+        if self._sort is stably or len({*state.values[:-1], value}) == len(state.values):
+            return replace_worst(state, x, value, step)
+        vertices, values = np.vstack([state.vertices[:-1], x]), [*state.values[:-1], value]
+        return ranked(state.space, vertices, values, step, self._sort)
 
     def _trial(self, state: State, centre: Vector, by: float) -> Vector:
         return self._place(state.space, (1 + by) * centre - by * state.vertices[-1])

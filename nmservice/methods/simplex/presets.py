@@ -38,7 +38,8 @@ class NelderMeadOptions(Moves, SupervisedOptions):
         simplex = SimplexOptions.expand(data.get("simplex", {}))
         if isinstance(simplex, dict):
             simplex = {"type": "pfeffer", "outside": "mirror"} | simplex
-        return SHARED | data | {"simplex": simplex}
+        ties = {"ties": "numpy" if data["preset"] == "scipy" else "stable"}
+        return SHARED | ties | data | {"simplex": simplex}
 
     @property
     def faithful(self) -> bool:

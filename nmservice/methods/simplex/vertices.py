@@ -1,13 +1,16 @@
 """Ranks, replaces and shrinks the vertices of a simplex."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from nmservice.methods.base import Space, State, Step, Value
+from nmservice.methods.base import BARRIER, FAILED, Space, State, Step, Value
 from nmservice.numerics.arrays import Matrix, Vector
+
+Sort: TypeAlias = Callable[[Sequence[Value]], list[int]]
 
 
 def around(state: State, vertices: Matrix, step: str) -> Step[State]:
@@ -16,9 +19,23 @@ def around(state: State, vertices: Matrix, step: str) -> Step[State]:
     return ranked(replace(state.space, start=vertices[0]), vertices, values, step)
 
 
-def ranked(space: Space, vertices: Matrix, values: Sequence[Value], step: str) -> State:
-    """A state with the vertices best first. Ties keep their order."""
-    order = sorted(range(len(values)), key=values.__getitem__)
+def stably(values: Sequence[Value]) -> list[int]:
+    return sorted(range(len(values)), key=values.__getitem__)
+
+
+def as_numpy_sorts(values: Sequence[Value]) -> list[int]:
+    """As SciPy ranks. The order of ties is then that of the sort that suits this processor."""
+    if any(0 < value.violation < BARRIER.violation for value in values):
+        return stably(values)
+    fs = np.array([np.nan if value == FAILED else value.f for value in values])
+    return list(np.argsort(fs).tolist())
+
+
+def ranked(
+    space: Space, vertices: Matrix, values: Sequence[Value], step: str, sort: Sort = stably
+) -> State:
+    """A state with the vertices best first."""
+    order = sort(values)
     return State(space, vertices[order], [values[index] for index in order], step)
 
 
@@ -48,6 +65,6 @@ def shrunk(vertices: Matrix, factor: float) -> Matrix:
     return vertices[0] + factor * (vertices[1:] - vertices[0])  # type: ignore[no-any-return]
 
 
-def shrink(state: State, moved: Matrix) -> Step[State]:
+def shrink(state: State, moved: Matrix, sort: Sort = stably) -> Step[State]:
     values = [state.values[0], *(yield moved)]
-    return ranked(state.space, np.vstack([state.vertices[0], moved]), values, "shrink")
+    return ranked(state.space, np.vstack([state.vertices[0], moved]), values, "shrink", sort)

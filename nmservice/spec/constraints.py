@@ -1,0 +1,34 @@
+"""A job's cheap constraints, as functions of the user's variables."""
+
+from collections.abc import Sequence
+
+from nmservice.search.coordinates import Axis
+from nmservice.search.problem import Constraint, Equality
+from nmservice.validation import refuse
+from nmworker.equalities import is_equality, parse_equality
+from nmworker.expression import ExpressionError, parse_constraint
+
+MOST_CHARACTERS = 100_000
+
+
+def parsed(
+    texts: Sequence[str], names: Sequence[str], axes: Sequence[Axis]
+) -> tuple[list[Constraint], dict[int, Equality]]:
+    """The inequalities, and the equalities by their places among the texts."""
+    if sum(map(len, texts)) > MOST_CHARACTERS:
+        refuse(f"they have over {MOST_CHARACTERS:,} characters", "constraints")
+    fixed = {at: axis.lower for at, axis in enumerate(axes) if axis.lower == axis.upper}
+    inequalities, equalities = [], {}
+    for index, text in enumerate(texts):
+        try:
+            if is_equality(text):
+                gap = parse_equality(text, names)
+                linear = gap.linear(fixed)
+                equalities[index] = Equality(
+                    gap, linear and [*linear.coefficients, linear.constant]
+                )
+            else:
+                inequalities.append(parse_constraint(text, names))
+        except ExpressionError as error:
+            refuse(str(error), "constraints", index)
+    return inequalities, equalities
