@@ -7,6 +7,7 @@ import numpy as np
 from nmservice.methods.base import Space
 from nmservice.methods.grid import GridOptions
 from nmservice.methods.hooke_jeeves import HookeJeevesOptions
+from nmservice.methods.least_squares.method import LeastSquaresOptions
 from nmservice.methods.options import BatchSize, MethodOptions, RoundOptions
 from nmservice.methods.own import as_options
 from nmservice.methods.quadratic.method import MOST_VARIABLES, QuadraticOptions
@@ -24,6 +25,7 @@ BUILT_IN: list[type[MethodOptions]] = [
     HookeJeevesOptions,
     GridOptions,
     QuadraticOptions,
+    LeastSquaresOptions,
 ]
 
 

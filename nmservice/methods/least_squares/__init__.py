@@ -1,0 +1,1 @@
+"""The `least-squares` method, which fits by a model of each residual."""

@@ -1,0 +1,111 @@
+"""Steps that lower the model's loss, under the constraints."""
+
+import numpy as np
+
+from nmservice.methods.base import Value
+from nmservice.methods.least_squares.model import Model
+from nmservice.methods.least_squares.region import Region, equalities
+from nmservice.methods.least_squares.subproblem import Constraints, Quadratic
+from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.numerics.arrays import Matrix, Vector
+
+SHARES = np.array([1, 0.6, 0.3, 0.1, 0.02])[:, None]
+"""Of a Gauss-Newton step on the model, that its line search tries."""
+CLEARANCE = 1e-3
+"""A step aims this share of its length inside a returned constraint, whose model is not exact."""
+
+
+class Surrogate:
+    """The fit with the model in place of the runs.
+
+    Its outputs are the residuals, the returned constraints and the cheap ones. Points are ranked
+    by their merit: the loss plus a penalty on each constraint's violation.
+    """
+
+    def __init__(self, region: Region, model: Model, centre: Value, edge: Constraints) -> None:
+        self.region, self.model, self.edge, self.loss = region, model, edge, region.space.loss
+        returned = equalities(centre)
+        self.count = len(model.origin) - len(returned)
+        """How many of the outputs are residuals."""
+        self.equal = np.append(returned, region.cheap_equal)
+        self.origin = np.zeros(len(region.centre))
+        self.lengths = np.linalg.norm(self._jacobian(self.origin)[self.count :], axis=1) + 1e-100
+        self.penalty = 0.0
+        """For each unit of distance from a constraint."""
+        values = self.outputs(self.origin[None])[0, self.count :]
+        met = np.abs(values) <= region.space.equality_tolerance / 2
+        self._aims = np.where(self.equal & met, values, 0)
+        self._inexact = ~self.equal & (np.arange(len(values)) < len(returned))
+        self._aims += self._inexact * (0.1 * np.maximum(-values, 0) + 1e-10 * self.lengths)
+
+    def outputs(self, z: Matrix) -> Matrix:
+        values = self.model.values(z)
+        return np.hstack([values, self.region.cheap(z)]) if len(self.equal) else values
+
+    def merits(self, rows: Matrix) -> Vector:
+        """The merit of each row of outputs."""
+        totals = self.loss.totals(rows[:, : self.count]) + self.penalties(rows[:, self.count :])
+        return np.where(np.isnan(totals), np.inf, totals)
+
+    def penalties(self, values: Matrix) -> Vector | float:
+        """Those of the first constraints, for each row of their values."""
+        if not (count := values.shape[1]):
+            return 0.0
+        off = np.abs(values) - self.region.space.equality_tolerance
+        lacks = np.where(self.equal[:count], off, -values).clip(0)
+        return np.asarray(self.penalty * (lacks / self.lengths[:count]).sum(axis=1))
+
+    def minimize(self, z: Vector, radius: float) -> Vector:
+        """The lowest point within the radius, looked for from `z`, with whole integers."""
+        region, integer = self.region, self.region.space.integer
+        z = self._descend(z, radius, region.bounds())
+        if not integer.any():
+            return z
+        x = region.point(z)
+        z = region.local(x)
+        return self._descend(z, max(radius, 1.2 * float(np.linalg.norm(z))), region.bounds(x))
+
+    def _descend(self, z: Vector, radius: float, bounds: Constraints) -> Vector:
+        bounds, row = bounds.joined(self.edge), self.outputs(z[None])[0]
+        for _ in range(TUNING.passes):
+            tries = np.vstack([z, self._tries(z, row, radius, bounds)])
+            rows = self.outputs(tries)
+            best = int(self.merits(rows).argmin())
+            moved, z, row = np.linalg.norm(tries[best] - z), tries[best], rows[best]
+            if moved <= 0.01 * np.linalg.norm(z):
+                break
+        return z
+
+    def _tries(self, z: Vector, row: Vector, radius: float, bounds: Constraints) -> Matrix:
+        """Points on the way to Newton's step, and to Gauss-Newton's along a curve."""
+        count, jacobian = self.count, self._jacobian(z)
+        slopes, (first, second) = jacobian[:count], self.loss.weights(row[:count])
+        weighted = slopes.T * first
+        gauss = Quadratic(weighted @ slopes)
+        newton = (slopes.T * second) @ slopes + self.model.hessian(z, first * row[:count])
+
+        def constraints(at_zero: Vector) -> Constraints:
+            if not len(self.equal):
+                return bounds
+            aims = self._aims + self._inexact * CLEARANCE * np.linalg.norm(z) * self.lengths
+            return bounds.joined(Constraints(at_zero[count:] - aims, jacobian[count:], self.equal))
+
+        at_zero = row - jacobian @ z
+        linear = constraints(at_zero)
+        goal = gauss.step(weighted @ at_zero[:count], radius, linear)
+        # Solving again with the outputs at the goal bends the step along a curved valley.
+        there = self.outputs(goal[None])[0]
+        shifted = np.where(np.isfinite(there), there - jacobian @ goal, at_zero)
+        bent = gauss.step(weighted @ shifted[:count], radius, constraints(shifted))
+        gradient = weighted @ row[:count]
+        other = Quadratic(newton).step(gradient - newton @ z, radius, linear)
+        if len(self.equal):
+            pull, near = gradient + gauss.hessian @ (goal - z), linear.within(radius)
+            forces = [*near.multipliers(goal, pull), *np.linalg.norm([gradient, pull], axis=1)]
+            self.penalty = max(self.penalty, 4 * np.abs(forces).max(), 1e-100)
+        line = z + SHARES * (goal - z)
+        return np.vstack([line, line + SHARES**2 * (bent - goal), z + SHARES * (other - z)])
+
+    def _jacobian(self, z: Vector) -> Matrix:
+        jacobian = self.model.jacobian(z)
+        return np.vstack([jacobian, self.region.cheap_slopes(z)]) if len(self.equal) else jacobian
