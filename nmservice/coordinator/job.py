@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from nmservice.coordinator import reports
 from nmservice.coordinator.capacity import shape
 from nmservice.coordinator.journal import Journal
-from nmservice.coordinator.mishaps import MOST_LOSSES, Mishaps
+from nmservice.coordinator.mishaps import Mishaps
 from nmservice.coordinator.pace import Durations
 from nmservice.coordinator.recheck import Recheck
 from nmservice.methods.base import Phase, Stop, Value
@@ -184,9 +184,8 @@ class LiveJob:
 
     def receive(self, run: Flight, result: Outcome | Lost) -> None:
         journal, changes = self.journal, self.changes
-        worked = journal.runs > journal.failures
-        tries = math.inf if worked else min(len(self._pool.nodes), MOST_LOSSES)
-        if (outcome := self.mishaps.outcome(run.key, result, self._now, tries)) is None:
+        nodes = 0 if journal.runs > journal.failures else len(self._pool.nodes) or 1
+        if (outcome := self.mishaps.outcome(run.key, result, self._now, nodes)) is None:
             return
         self.durations.add(outcome.seconds)
         retries = self.options.retries

@@ -86,7 +86,7 @@ class Journal:
         memory = self._search.memory
         value = self._search.problem.value(row["f"], row["constraints"], row["equalities"] or ())
         memory.known[key] = value
-        memory.hopeless |= row["cause"] == Cause.MACHINE
+        memory.hopeless |= row["cause"] == Cause.MISSING
         self.scorer.points = self.scorer.points or row["points"]
         if row["imported"]:
             memory.imported.add(key)

@@ -113,8 +113,9 @@ def test_starts_share_the_budget_and_the_best_one_speaks():
         return math.nan if x[0] < -1 else (x[0] - 3) ** 2
 
     run = solve(f, [-8], bounds=[[-9, 9]], starts=3, stop={"max_evaluations": 31})
-    assert (run.search.tracks[0].stop.reason, run.stop.reason) == ("error", "max_evaluations")
-    assert run.search.leader.evaluations == 10
+    assert [track.evaluations for track in run.search.tracks] == [11, 10, 10]
+    assert run.stop.reason == "max_evaluations"
+    assert run.f == min(value.f for value in run.values)
 
 
 def test_an_end_from_outside_spares_ended_tracks():

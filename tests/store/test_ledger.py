@@ -57,7 +57,7 @@ def test_a_rewound_job_keeps_late_outcomes_but_not_what_followed_from_them(store
     store.jobs.resume(job, retry_failed=True)
     store.ledger.save([Changes(job, 0, [run(1)], used=[1], checkpoint=[{}], move="finish")])
     assert [row["used"] for row in store.history.journal(job)] == [False]
-    assert store.ledger.saved(job).checkpoint is None
+    assert store.ledger.saved(job).checkpoint == []
     assert store.ledger.standings([]) == {job: ("queued", 1)}
 
 

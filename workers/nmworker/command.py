@@ -18,7 +18,7 @@ from nmworker.outcomes import RunError, from_exception, kept_outputs
 from nmworker.processes import adopt_orphans, describe_exit, end_descendants
 from nmworker.reading import Tail, decode
 from nmworker.results import LONG_AGO, Results
-from nmworker.task import Cause, File, Note, Outcome, Request, Task
+from nmworker.task import File, Note, Outcome, Request, Task
 from nmworker.templates import Renderer, named
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ class _Run:
             best, maximize = self.request.best, self.task.maximize
             wanted = self.objective["keep_best"] and _improves(outcome, best, maximize)
         else:
-            wanted = self.objective["keep_failed"] and outcome.cause != Cause.MACHINE
+            wanted = self.objective["keep_failed"] and outcome.cause not in faults.OF_THE_MACHINE
         with suppress(OSError):  # the value matters more
             return replace(outcome, folder=pack(self.folder, logs)) if wanted else outcome
         return outcome
@@ -224,19 +224,19 @@ def _launch_fault(error: OSError, program: str, shipped: File | None) -> RunErro
     if error.errno == errno.ENOEXEC:
         cause = "it is not a program for this machine, and its first byte does not begin a #! line"
     elif error.errno == errno.EACCES:
-        return faults.MachineError(f"{lacking}: {error.strerror}")
+        return faults.MissingError(f"{lacking}: {error.strerror}")
     elif error.errno != errno.ENOENT:
         return faults.from_os_error(error, f"start {program!r}")
     elif first_line.endswith(b"\r"):
         cause = "its #! line has a Windows line end; save the script with Unix line ends"
     elif shipped:
         needed = decode(first_line)[:80]
-        return faults.MachineError(
+        return faults.MissingError(
             f"{lacking}: the interpreter that it needs is missing: {needed!r}"
         )
     else:
         cause = "it is neither among the job's files nor installed on the worker"
         if " " not in program:
-            return faults.MachineError(f"{lacking}: {cause}")
+            return faults.MissingError(f"{lacking}: {cause}")
         cause += "; give each argument as its own item of `run`"
     return RunError(f"cannot run {program!r}: {cause}")

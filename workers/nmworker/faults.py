@@ -14,6 +14,8 @@ from nmworker.task import Cause
 LARGE_RUN = 256 * 2**20
 """Bytes. A run that wrote so much may have filled the disk by itself, as one that diverges does."""
 
+OF_THE_MACHINE = Cause.MACHINE, Cause.MISSING
+
 _FULL = errno.ENOSPC, errno.EDQUOT
 _SHARED = *_FULL, errno.ENFILE, errno.ESTALE
 """Errors that are the machine's, whoever meets them."""
@@ -49,6 +51,10 @@ class MachineError(RunError):
     cause = Cause.MACHINE
 
 
+class MissingError(MachineError):
+    cause = Cause.MISSING
+
+
 def here() -> str:
     return f"the worker {socket.gethostname()}"
 
@@ -72,12 +78,12 @@ def from_os_error(error: OSError, doing: str) -> RunError:
 
 def blame(error: RunError, status: int, stdout: str, stderr: str) -> RunError:
     """A command's failure, as that of the machine or of a kill if what it printed shows that."""
-    if error.cause in (Cause.KILLED, Cause.MACHINE):
+    if isinstance(error, KilledError | MachineError):
         return error
     if line := machine_fault(stderr) or machine_fault(stdout[-1000:]):
         return MachineError(f"{here()} is at fault: {line[-300:]}")
     if status == 127 and (lines := _MISSING.findall(stderr)):
-        return MachineError(f"the program needs something that {here()} lacks: {lines[-1][-300:]}")
+        return MissingError(f"the program needs something that {here()} lacks: {lines[-1][-300:]}")
     return KilledError(str(error)) if was_killed(status, f"{stdout}\n{stderr}") else error
 
 

@@ -105,7 +105,7 @@ class Functions:
         except RunError as error:
             return from_exception(error, doing=f"cannot load {target}: ")
         except ModuleNotFoundError as error:  # another worker may have it
-            return replace(self._fault(error, 0.0, f"cannot load {target}: "), cause=Cause.MACHINE)
+            return replace(self._fault(error, 0.0, f"cannot load {target}: "), cause=Cause.MISSING)
         except BaseException as error:
             return self._fault(error, 0.0, f"cannot load {target}: ")
         return None

@@ -50,6 +50,8 @@ class Cause(StrEnum):
     """A signal from outside ended it, which says nothing about the point."""
     MACHINE = "machine"
     """The worker's machine was at fault, as with a full disk. The job waits, and tries again."""
+    MISSING = "missing"
+    """The worker lacks a program or a module. Another worker may have it."""
 
 
 class Curve(NamedTuple):
