@@ -11,10 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 
-MOST_BYTES = 64 * 2**20
-MOST_VALUES = 1_100_000
-"""Enough for a given simplex of 1,000 variables. Parsed values take far more room than text."""
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+from nmservice.spec.limits import MOST_BYTES, MOST_VALUES, too_many_values
 
 
 async def raw_body(request: Request) -> bytes:
@@ -35,7 +32,7 @@ async def raw_body(request: Request) -> bytes:
 
 def _json_body(body: Annotated[bytes, Depends(raw_body)]) -> dict[str, Any]:
     """The body as a JSON object, whatever its Content-Type. No body is an empty object."""
-    if _too_many_values(body):
+    if too_many_values(body):
         raise HTTPException(413, f"the request holds more than {MOST_VALUES:,} JSON values")
     try:
         text = (body or b"{}").decode(json.detect_encoding(body))
@@ -51,16 +48,6 @@ def _json_body(body: Annotated[bytes, Depends(raw_body)]) -> dict[str, Any]:
     if not isinstance(data, dict):
         raise _invalid("the body must be a JSON object")
     return data
-
-
-def _too_many_values(body: bytes) -> bool:
-    def marks(text: bytes) -> int:
-        return sum(text.count(mark) for mark in b",[{")
-
-    if len(body) <= MOST_VALUES or marks(body) <= MOST_VALUES:
-        return False
-    outside_strings, strings = _STRING.subn(b"", body, count=MOST_VALUES)
-    return strings == MOST_VALUES or marks(outside_strings) > MOST_VALUES
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

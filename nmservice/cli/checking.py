@@ -1,23 +1,41 @@
 """`nmservice check`: a job's start point, run once on this machine and shown in full."""
 
+import json
 import shlex
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
 
 from nmservice.cli import exits, jobfiles, show
-from nmservice.client.words import count, one_line
+from nmservice.client.errors import InvalidInput
+from nmservice.display.words import count, one_line
+from nmservice.search.problem import seed_of
+from nmservice.spec.earlier import from_table
 from nmservice.spec.job import JobSpec
+from nmservice.spec.limits import MOST_BYTES, MOST_VALUES, too_many_values
+from nmservice.spec.scoring import Scorer
 from nmservice.spec.views import named
 from nmworker import check as worker
+from nmworker.comparisons import Series, Vector
+from nmworker.equalities import is_equality, parse_equality
 from nmworker.expression import parse_constraint
+from nmworker.task import Outcome
 
 MOST_LINES = 200
 """Of a rendered input. `--json` has them all."""
 TAIL_LINES = 20
+FIRST_ROWS = 5
+MOST_FILES = 30
 
 
-def check(file: Path, as_json: bool) -> int:
-    _, spec = jobfiles.load(file)
+def check(file: Path, as_json: bool, keep: Path | None = None) -> int:
+    spec = _as_a_server_would_take_it(file)
+    if keep and keep.exists() and any(keep.iterdir()):
+        exits.fail(f"--keep: {keep} is not empty; give a new folder")
     problem = spec.problem()
     x = problem.to_user(problem.spaces(seed=spec.seed)[0].start).tolist()
     stored = spec.stored()
@@ -27,41 +45,92 @@ def check(file: Path, as_json: bool) -> int:
         print(one_line(f"{file} is valid: {about}, {spec.objective.type} objective"), flush=True)
         show.section("Start point", variables)
     obstacle = _obstacle(spec, x)
-    report = None if obstacle else worker.check(spec.task("check"), x)
+    report = None if obstacle else _run(spec, x, keep)
+    warnings = list(_warnings(spec, x, report))
     if as_json:
         start = {"spec": stored, "x": x, "variables": variables, "not_run": obstacle}
-        show.as_json(start | _fields(report))
+        show.as_json(start | _fields(report) | {"warnings": warnings})
     elif report:
-        _show(report)
+        _show(spec, report)
     else:
         print(f"\nThe start point was not run: {one_line(obstacle)}.")
-    if report and report.unused:
-        names = ", ".join(report.unused)
-        exits.note(f"the command is never given {names}; is a {{{{placeholder}}}} missing?")
+    for warning in warnings:
+        exits.note(warning)
+    if report and keep:
+        exits.note(f"the run's folder is kept in {keep}")
     if report and report.outcome.status != "ok":
         jobfiles.point_out_unsent(file, stored)
         return exits.FAILED
     return exits.OK
 
 
+def _as_a_server_would_take_it(file: Path) -> JobSpec:
+    """Refuses all that `submit` would, but for the id of a job that the server does not have."""
+    body, spec = jobfiles.load(file)
+    request = json.dumps(body).encode()
+    if len(request) > MOST_BYTES:
+        size = f"{len(request) / 2**20:.1f} MB, and a server takes {MOST_BYTES >> 20} MB"
+        cause = "a binary file grows by a third. Install large files on the workers"
+        exits.fail(f"{file}: as a request it is {size}; {cause}")
+    if too_many_values(request):
+        exits.fail(f"{file}: it holds more than {MOST_VALUES:,} values; put long lists in a file")
+    try:
+        for index, name in enumerate(spec.reuse):
+            if name in spec.files:
+                from_table(spec, index)
+    except ValidationError as error:
+        raise InvalidInput.at_fields(error.errors(), body=body, file=file) from None
+    return spec
+
+
 def _obstacle(spec: JobSpec, x: list[float]) -> str | None:
     """Why the service would not run this point either."""
     if spec.objective.type == "external":
         return "the objective is external"
-    for text in spec.constraints:
-        if not parse_constraint(text, spec.names)(x) >= 0:
-            return f"it breaks the constraint {text}, so the search must first find a feasible one"
-    return None
+    problem = spec.problem()
+    if isinstance(problem.locate(problem.spaces(seed=spec.seed)[0].start), bytes):
+        return None
+    broken = (f"the constraint {text}" for text in spec.constraints if _breaks(spec, text, x))
+    return f"it breaks {next(broken, 'a bound')}, so the search must first find a feasible one"
+
+
+def _breaks(spec: JobSpec, constraint: str, x: list[float]) -> bool:
+    if is_equality(constraint):
+        return not abs(parse_equality(constraint, spec.names)(x)) <= spec.equality_tolerance
+    return not parse_constraint(constraint, spec.names)(x) >= 0
+
+
+def _run(spec: JobSpec, x: list[float], keep: Path | None) -> worker.Report:
+    if keep:
+        keep.mkdir(parents=True, exist_ok=True)
+    seed = seed_of(spec.seed, np.array(x).tobytes()) if spec.noise else None
+    report = worker.check(spec.task("check"), x, seed, keep)
+    return replace(report, outcome=Scorer(spec.problem()).scored(report.outcome))
+
+
+def _warnings(spec: JobSpec, x: list[float], report: worker.Report | None) -> Iterator[str]:
+    if report and report.unused:
+        names = ", ".join(report.unused)
+        yield f"the command is never given {names}; is a {{{{placeholder}}}} missing?"
+    yield from worker.misprints(spec.task("check"), x, [each.range for each in spec.variables])
+    if report:
+        yield from (note.message for note in report.outcome.notes if note.kind != "template")
+    if jobs := [name for name in spec.reuse if name not in spec.files]:
+        yield f"reuse: {', '.join(jobs)} must be among the stored jobs, which is not checked here"
 
 
 def _fields(report: worker.Report | None) -> dict[str, object]:
-    fields = asdict(report) if report else {}
-    fields |= fields.pop("outcome", {})
-    fields.pop("folder", None)
-    return fields
+    if report is None:
+        return {}
+    fields = asdict(report)
+    fields |= fields.pop("outcome")
+    for key in "folder", "curves", "notes":
+        del fields[key]
+    residuals = report.outcome.residuals
+    return fields | {"residuals": residuals and np.frombuffer(residuals).tolist()}
 
 
-def _show(report: worker.Report) -> None:
+def _show(spec: JobSpec, report: worker.Report) -> None:
     outcome = report.outcome
     show.section("Command", shlex.join(report.command))
     for name, text in report.inputs.items():
@@ -69,15 +138,61 @@ def _show(report: worker.Report) -> None:
         rest = [f"... and {count(len(lines) - MOST_LINES, 'line')} more, which --json shows"]
         kept = lines if len(lines) <= MOST_LINES else lines[:MOST_LINES] + rest
         show.section(f"Input: {name}", "\n".join(kept))
+    written = {name: count(size, "byte") for name, size in report.written.items()}
+    show.section("Files that the run wrote", _first(written, MOST_FILES))
     if outcome.status != "ok":
         show.section("The run failed", outcome.error or "")
         return
     for name, text in ("stdout", report.stdout), ("stderr", report.stderr):
         show.section(f"End of {name}", "\n".join(text.strip("\n").splitlines()[-TAIL_LINES:]))
     show.section("Outputs", outcome.outputs)
+    _show_constraints(outcome, spec.equality_tolerance)
+    source = ""
+    if outcome.residuals is not None:
+        residuals = np.frombuffer(outcome.residuals)
+        _show_residuals(spec, residuals)
+        source = f" from {count(len(residuals), 'residual')}"
+    print(f"\nValue: {outcome.f!r}{source}, in {outcome.seconds:.3g} s")
+
+
+def _show_constraints(outcome: Outcome, tolerance: float) -> None:
     margins = {
         str(number): f"{'met, with a margin of' if margin >= 0 else 'broken by'} {abs(margin):.6g}"
         for number, margin in enumerate(outcome.constraints, 1)
     }
     show.section("Constraints", margins)
-    print(f"\nValue: {outcome.f!r}, in {outcome.seconds:.3g} s")
+    gaps = {
+        str(number): "met" if abs(gap) <= tolerance else f"off by {gap:.6g}"
+        for number, gap in enumerate(outcome.equalities, 1)
+    }
+    show.section("Equalities", gaps)
+
+
+def _show_residuals(spec: JobSpec, residuals: Vector) -> None:
+    for series in spec.objective.measured(spec.files):
+        _show_comparison(series, residuals[: len(series.y)])
+        residuals = residuals[len(series.y) :]
+    labels = spec.objective.residual_labels or [str(i + 1) for i in range(len(residuals))]
+    values = {label: f"{value:.6g}" for label, value in zip(labels, residuals, strict=True)}
+    show.section("Residuals", _first(values, 2 * FIRST_ROWS))
+
+
+def _show_comparison(series: Series, residuals: Vector) -> None:
+    about = count(len(series.y), "measurement")
+    about += f", and {count(series.left_out, 'row')} with none" * bool(series.left_out)
+    print(f"\nComparison: {one_line(series.name)} ({about}){', in logarithms' * series.log}")
+    columns = {"measured": series.y, "simulated": series.simulated(residuals)}
+    columns |= {} if series.sigma is None else {"sigma": series.sigma}
+    columns |= {"residual": residuals}
+    rows = [[series.x_name or "row", *columns]]
+    for i in range(min(FIRST_ROWS, len(residuals))):
+        place = str(series.rows[i] + 1) if series.x is None else series.show(series.x[i])
+        rows.append([place, *(f"{column[i]:.6g}" for column in columns.values())])
+    show.table(rows, "  ")
+    if len(residuals) > FIRST_ROWS:
+        print(f"  ... and {len(residuals) - FIRST_ROWS:,} more")
+
+
+def _first(items: Mapping[str, Any], most: int) -> dict[str, Any]:
+    rest = {"...": f"and {len(items) - most:,} more"} if len(items) > most else {}
+    return dict(list(items.items())[:most]) | rest

@@ -30,11 +30,18 @@ app = Typer()
 
 
 @app.command()
-def check(file: JobFile, as_json: Json = False) -> int:
+def check(
+    file: JobFile,
+    keep: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", file_okay=False, help="Keep the run's files in this new folder."),
+    ] = None,
+    as_json: Json = False,
+) -> int:
     """Validate a job and run its start point once."""
     from nmservice.cli import checking
 
-    return checking.check(file, as_json)
+    return checking.check(file, as_json, keep)
 
 
 @app.command()

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from nmservice.spec.document import Document, JobFileError
+from nmservice.spec.limits import MOST_BYTES
 from nmservice.spec.scalars import Location
 
 __all__ = ["JobFileError", "inline_files", "line_of", "load", "parse"]
 
-MAX_BYTES = 64 * 2**20
 _NO_TOML = "TOML is not supported; write the job in YAML or JSON"
 _LITTER = re.compile(r"__pycache__|\.git|\.hg|\.svn|\.venv|\.DS_Store|\.ipynb_checkpoints")
 _ENCODINGS = {
@@ -72,7 +72,7 @@ def inline_files(body: Mapping[str, Any], folder: str | os.PathLike[str]) -> dic
     files = dict(listed) if isinstance(listed, Mapping) else {}
     wanted = [] if isinstance(listed, Mapping) else _entries(listed, ("files",))
     wanted += _implied(body, Path(folder))
-    room = MAX_BYTES
+    room = MOST_BYTES
     for location, entry in wanted:
         try:
             for name in _names(Path(folder), entry, files):
@@ -133,11 +133,11 @@ def _names(folder: Path, entry: object, have: Mapping[str, Any]) -> Iterator[str
 def _read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(MOST_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise JobFileError(f"cannot read {path}: {cause}") from None
-    if len(content) > MAX_BYTES:
+    if len(content) > MOST_BYTES:
         raise JobFileError(f"{path} is larger than 64 MB")
     return content
 

@@ -167,6 +167,19 @@ def test_a_table_among_messages_and_other_tables():
 
 
 @pytest.mark.parametrize(
+    ("rest", "levels"),
+    [
+        ("step rejected\nstep halved\n2 7\n", [5, 6, 7]),
+        ("x depth\n0 7\n2 8\n", [5, 6]),
+        ("t flow\n2 7\n", [5, 6]),
+    ],
+    ids=["messages", "another table", "another series"],
+)
+def test_a_message_with_as_many_words_as_the_header_is_no_header(rest, levels):
+    assert read(f"t level\n0 5\n1 6\n{rest}", "t", "level", log=True)[1] == levels
+
+
+@pytest.mark.parametrize(
     ("text", "columns", "message"),
     [
         (PAGED, (2, 3), "line 17: a second table begins here"),

@@ -125,7 +125,8 @@ def dakota_parameters(
 def dakota_response(protocol: Mapping[str, Any], text: str) -> Response:
     """Each inequality is `lower <= g <= upper`, and each finite limit is one constraint."""
     labels = dakota_labels(protocol)
-    read = _json_values if protocol["format"] == "json" else _standard_values
+    # Dakota sets the two files' formats apart, and its library writes plain results by default.
+    read = _json_values if text.lstrip().startswith("{") else _standard_values
     outputs = dict(zip(labels, read(text.strip(), labels), strict=True))
     constraints = []
     for limits in protocol["inequalities"]:

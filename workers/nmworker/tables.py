@@ -138,10 +138,12 @@ class Table:
     def _take_from_log(self, lines: Sequence[str], named: bool) -> None:
         """Other messages are passed over, and so is a table that has a header of its own."""
         ours, under_header, last = True, bool(self.header), self._layout.start
+        in_doubt = False  # whether the words above were a header, or a message with as many
         for number, row in self._body(lines):
             if row is None:
                 ours, under_header, last = True, True, number
             elif self._is_row(row):
+                ours, in_doubt = ours or (in_doubt and self._goes_on(row)), False
                 if ours:
                     self._add(number, row)
                     under_header, last = False, number
@@ -151,6 +153,7 @@ class Table:
             elif all(map(is_value, row)) and ours and number == last + 1:
                 raise self._width_fault(number, row)
             elif len(row) == self.width > 1 and all(row) and not any(map(is_value, row)):
+                in_doubt = (ours or in_doubt) and not any(map(self.has, row))
                 ours = ours and under_header  # where it is a row of units
         while self._rows and self._is_message(self._rows[-1]):
             del self._rows[-1], self.lines[-1]
@@ -161,6 +164,14 @@ class Table:
         model = self._rows[0] if self._rows else row
         like_the_first = bool(is_value(row[0])) == bool(is_value(model[0]))
         return like_the_first and (bool(self._rows) or not self._is_message(row))
+
+    def _goes_on(self, row: list[str]) -> bool:
+        """Whether the first column still rises. Another table's would begin again."""
+        before, now = self._rows[-1][0] if self._rows else row[0], row[0]
+        try:
+            return cells.numbers([now], None)[0] > cells.numbers([before], None)[0]
+        except cells.CellError:  # dates or times
+            return now.strip() > before.strip()
 
     def _is_message(self, row: list[str]) -> bool:
         """Whether it is a line such as `12 steps`."""
