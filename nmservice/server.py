@@ -1,12 +1,15 @@
 """Runs the service: the store, the pool, the coordinator and the HTTP server, in one process."""
 
+import logging
 import os
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import FrameType
 
 import uvicorn
 
@@ -19,10 +22,31 @@ from nmservice.pools.factory import SPOOL, check_pool, open_pool
 from nmservice.store.store import Store
 from nmservice.store.tokens import new_secret
 
+log = logging.getLogger(__name__)
+
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 class Server(uvicorn.Server):
+    """After a first SIGTERM it goes on answering for up to `drain` seconds, while runs end."""
+
+    def __init__(self, config: uvicorn.Config, coordinator: Coordinator, drain: float) -> None:
+        super().__init__(config)
+        self._coordinator, self._drain_seconds = coordinator, drain
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        seconds, self._drain_seconds = self._drain_seconds, 0
+        if seconds and sig == signal.SIGTERM:
+            threading.Thread(target=self._drain, args=[seconds], daemon=True).start()
+        else:
+            super().handle_exit(sig, frame)
+
+    def _drain(self, seconds: float) -> None:
+        log.info("starting no more runs, and waiting up to %g s for those under way", seconds)
+        if not self._coordinator.drain(min(seconds, threading.TIMEOUT_MAX)):
+            log.warning("runs are still under way after %g s; stopping all the same", seconds)
+        self.should_exit = True
+
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         changes: Changes = self.config.app.state.service.changes  # type: ignore[union-attr]
         changes.closing = True
@@ -42,6 +66,7 @@ def serve(
     spool: Path | None = None,
     sbatch: Sequence[str] = (),
     root_path: str = "",
+    drain: float = 0,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. Raises `OSError` or `StoreError` if it cannot start."""
     pool = pool or "ray"
@@ -57,9 +82,8 @@ def serve(
         opened = open_pool(workers, ray_address, pool=pool, spool=spool, sbatch=sbatch)
         coordinator = Coordinator(store, stack.enter_context(opened))
         app = add_dashboard(create_app(store, coordinator, token, cors_origins, root_path))
-        server = Server(
-            uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
-        )
+        config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
+        server = Server(config, coordinator, drain)
         # uvicorn raises the signal again when it is done, which must not cut our clean-up short.
         for number in STOP_SIGNALS:
             signal.signal(number, server.handle_exit)

@@ -37,6 +37,8 @@ def readyz(service: Serving) -> dict[str, str]:
         raise HTTPException(503, "the database cannot be reached") from None
     if service.coordinator.trouble:
         raise HTTPException(503, "the database cannot be written")
+    if service.coordinator.draining:
+        raise HTTPException(503, "the server is stopping")
     if not service.coordinator.cluster.nodes:
         raise HTTPException(503, "no workers are available")
     return {"status": "ok"}

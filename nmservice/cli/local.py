@@ -1,6 +1,7 @@
 """The commands that work on this machine alone."""
 
 import json
+import math
 import shlex
 import sys
 from pathlib import Path
@@ -147,6 +148,23 @@ def serve(
     pool: PoolName = None,
     spool: Spool = None,
     sbatch: Sbatch = None,
+    drain: Annotated[
+        float,
+        Option(
+            envvar="NMSERVICE_DRAIN",
+            min=0,
+            metavar="SECONDS",
+            help="After SIGTERM, wait this long for runs that cannot outlive the server.",
+        ),
+    ] = 0,
+    root_path: Annotated[
+        str,
+        Option(
+            envvar="NMSERVICE_ROOT_PATH",
+            metavar="PATH",
+            help="The path under which a proxy shows the service, such as /nm.",
+        ),
+    ] = "",
 ) -> None:
     """Start the service, with its API and its dashboard.
 
@@ -155,6 +173,8 @@ def serve(
     from nmservice import logs, server
     from nmservice.store.errors import StoreError
 
+    if math.isnan(drain):
+        exits.fail("--drain: expected a number of seconds, not nan")
     logs.log_to_stderr(as_json=not sys.stderr.isatty())
     data_dir = data_dir or places.default_data_dir()
     try:
@@ -169,6 +189,8 @@ def serve(
             pool=pool,
             spool=spool,
             sbatch=_words(sbatch),
+            root_path=root_path,
+            drain=drain,
         )
     except (OSError, StoreError) as error:
         exits.fail(error, exits.FAILED)

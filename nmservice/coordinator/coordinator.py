@@ -80,6 +80,10 @@ class Coordinator:
         self.wake()
         return self._drained.wait(seconds)
 
+    @property
+    def draining(self) -> bool:
+        return self._draining.is_set()
+
     def wake(self) -> None:
         """Say, from any thread, that a job has changed in the store."""
         self._woken.set()
@@ -135,12 +139,8 @@ class Coordinator:
         for job in self._active_jobs():
             with self._guard(job.id, job.revision):
                 job.advance()
-        if self._draining.is_set():
-            self._save()
-            self._retire()
-            needed = (run for run in self._scheduler.runs.values() if run.key in run.job.needed)
-            if all(run.order and run.order.name for run in needed):
-                self._drained.set()
+        if self.draining:
+            self._wind_down()
             return
         self._scheduler.place_needed(list(self.jobs.values()))
         self._save()
@@ -152,6 +152,14 @@ class Coordinator:
         waits = [again, self._scheduler.patience, *(job.patience for job in self._active_jobs())]
         self._patience = 0 if unsaved or behind else min(*waits, SYNC_SECONDS)
         self._report()
+
+    def _wind_down(self) -> None:
+        self._save()
+        self._scheduler.launch()  # those that got their slots before the drain
+        self._retire()
+        self._report()
+        if not self._scheduler.mortal():
+            self._drained.set()
 
     def _active_jobs(self) -> list[LiveJob]:
         return [job for job in self.jobs.values() if job.active]

@@ -66,6 +66,8 @@ class LiveJob:
         self.waiting: str | None = None
         self._now, self._launched = pool.now(), 0
         self._free_slots: list[int] = []
+        self._longest = 0.0
+        """Of the runs that gave a value or timed out. A quick failure says nothing of the rest."""
 
     def load(self, spec: JobSpec, search: Search, saved: Saved, store: Store) -> None:
         """Take up the stored search. Runs that are under way go on."""
@@ -157,7 +159,7 @@ class LiveJob:
     def _detaches(self) -> bool:
         if self.external or self._pool.outlives != Outlives.NAMED:
             return not self.external and self._pool.outlives == Outlives.ALL
-        longest = self.durations.longest if self.durations else self.options.timeout or math.inf
+        longest = self._longest or self.options.timeout or math.inf
         long = longest >= SHORT_SECONDS and self.spec.objective.type != "expression"
         return long if self.options.detach is None else self.options.detach
 
@@ -188,6 +190,8 @@ class LiveJob:
         if (outcome := self.mishaps.outcome(run.key, result, self._now, nodes)) is None:
             return
         self.durations.add(outcome.seconds)
+        if outcome.status != "failed":
+            self._longest = max(self._longest, outcome.seconds)
         retries = self.options.retries
         if self._recheck:  # a failure must not yet replace the stored value
             self._recheck.receive(run.key, outcome)

@@ -186,6 +186,11 @@ class Scheduler:
             wanted += [job.options.needs] * int(points)
         return wanted
 
+    def mortal(self) -> bool:
+        """Whether a run that is no guess would end with this coordinator."""
+        unnamed = (run for run in self.runs.values() if not (run.order and run.order.name))
+        return any(run.key in run.job.needed or run.job.fresh for run in unnamed)
+
     def needed_runs(self) -> list[Resources]:
         """What each running point takes that is not a guess."""
         return [run.job.options.needs for run in self.runs.values() if run.key in run.job.needed]

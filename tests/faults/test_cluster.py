@@ -8,6 +8,7 @@ import pytest
 
 from nmservice.server import serve
 from tests.faults.clusters import Cluster, Team
+from tests.faults.outliving import RunsOutliveTheServer
 from tests.faults.soak import Soak
 from tests.faults.trials import EXPRESSION, SEARCH, result
 from tests.servers import until
@@ -31,6 +32,16 @@ def team(lasting):
     """Tests take turns with one cluster, which saves starts."""
     lasting.mend()
     return lasting
+
+
+class TestLongRuns(RunsOutliveTheServer):
+    @pytest.fixture
+    def server_on_pool(self, team):
+        return team.cluster.server
+
+    @pytest.fixture
+    def pool_is_empty(self, team):
+        return lambda: not any(node.busy_workers() for node in team.cluster.nodes)
 
 
 def lost_runs(server):

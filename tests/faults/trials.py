@@ -97,3 +97,51 @@ class Trial:
         for stored, begun in self._stored:
             assert stored.items() <= kept.items()
             assert [run for run in self.runs()[begun:] if run["x"] in stored.values()] == []
+
+
+class LongRuns:
+    """A job of few runs, each of which lasts until the test ends it."""
+
+    MODEL = """
+import json, os, time
+
+def f(x, folder):
+    with open(f"{folder}/log", "a") as log:
+        log.write(json.dumps({"pid": os.getpid(), "x": x.tolist()}) + "\\n")
+    cue = f"{folder}/end-{os.getpid()}"
+    while not (os.path.exists(cue) or os.path.exists(f"{folder}/released")):
+        time.sleep(0.05)
+    if os.path.exists(cue):
+        os.remove(cue)
+    a, b = x.tolist()
+    return 100 * (b - a * a) * (b - a * a) + (1 - a) * (1 - a)
+"""
+
+    def __init__(self, folder):
+        folder.mkdir()
+        (folder / "log").touch()
+        self._folder = folder
+        self.unbroken = SEARCH | {"objective": EXPRESSION, "stop": {"max_evaluations": 5}}
+
+    def job(self, **evaluation):
+        return self.unbroken | {
+            "objective": {"function": "model:f", "args": {"folder": str(self._folder)}},
+            "files": {"model.py": self.MODEL},
+            "evaluation": {"lookahead": False, **evaluation},
+        }
+
+    def begun(self):
+        return [json.loads(line) for line in (self._folder / "log").read_text().split("\n")[:-1]]
+
+    def under_way(self, count):
+        """The processes of the first runs, once they have begun."""
+        until(lambda: len(self.begun()) >= count)
+        return [psutil.Process(run["pid"]) for run in self.begun()[:count]]
+
+    def end(self, process):
+        (cue := self._folder / f"end-{process.pid}").touch()
+        until(lambda: not cue.exists())
+
+    def release(self):
+        """From now on runs do not wait."""
+        (self._folder / "released").touch()

@@ -141,7 +141,6 @@ def test_the_task_gives_signs_of_life_until_its_outcome(fetches, monkeypatch, tm
     go = tmp_path / "go"
     source = f"import os\ndef f(x):\n    while not os.path.exists({str(go)!r}): pass\n    return 3"
     monkeypatch.setattr(remote, "BEAT_SECONDS", 0.06)
-    remote.warm(0)
     signs = remote.evaluate(shipped(task_of(source)), Request([1.0]))
     assert [next(signs), next(signs)] == [None, None]
     go.touch()

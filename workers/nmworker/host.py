@@ -12,6 +12,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from nmworker import mpi
 from nmworker.keeper import Message
 from nmworker.processes import PATIENCE
 from nmworker.reading import Tail
@@ -52,7 +53,7 @@ def _environment() -> dict[str, str]:
     # Last, so that `python` is found even where no environment was activated.
     kept["PATH"] = os.pathsep.join([kept.get("PATH", os.defpath), os.path.dirname(sys.executable)])
     kept.setdefault("PYTHONUNBUFFERED", "1")  # so that a run which is ended has left its log
-    return kept
+    return mpi.UNBOUND | kept
 
 
 class Host:

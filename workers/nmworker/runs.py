@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from nmworker import mpi
 from nmworker.expression import ExpressionError, parse
 from nmworker.host import Host, Hosts
 from nmworker.outcomes import failed, from_exception, from_value, measured, with_output
@@ -118,7 +119,7 @@ def start(task: Task, request: Request, hosts: Hosts = _hosts) -> Run:
         return Run(_calculate(task, request.x), task)
     if kind not in ("python", "command"):
         return Run(failed(f"a worker cannot run an objective of type {kind!r}"), task)
-    host = hosts.take(kind, task.cpus)
+    host = hosts.take(kind, mpi.threads(task))
     try:
         host.send(task, request)
     except BaseException:

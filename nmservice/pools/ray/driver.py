@@ -25,12 +25,13 @@ import ray.cloudpickle
 
 import nmworker
 from nmservice.pools.base import Lost, Order, Resources
-from nmservice.pools.ray import holder, remote
+from nmservice.pools.ray import holder, remote, slots
 from nmservice.pools.ray.autoscaler import Autoscaler
 from nmservice.pools.ray.environment import on_this_machine
 from nmservice.pools.ray.named import NAMESPACE, NamedRuns
 from nmservice.pools.ray.remote import Loss
 from nmservice.pools.ray.sessions import end_session
+from nmservice.pools.ray.slots import Slots
 from nmworker.processes import end_with_parent
 from nmworker.task import Outcome, Task
 
@@ -48,6 +49,7 @@ class Driver:
         self._runs: dict[int, asyncio.Task[Outcome | Loss]] = {}
         self._discards: set[asyncio.Task[None]] = set()
         self._named, self._autoscaler = NamedRuns(uncollected_seconds), Autoscaler()
+        self._slots: Slots | None = None
         self._demand: list[Resources] | None = None
 
     def listen(self) -> NoReturn:
@@ -63,7 +65,8 @@ class Driver:
         shutil.rmtree(Path.home(), ignore_errors=True)
         os._exit(0)
 
-    def serve(self) -> None:
+    def serve(self, own: Slots | None) -> None:
+        self._slots = own
         self._loop.run_until_complete(asyncio.to_thread(self._report))
 
     def _report(self) -> NoReturn:
@@ -100,6 +103,8 @@ class Driver:
         task, shipped = self._shipped[order.job]
         if order.name:
             self._watch(order.id, self._named.start(order, task))
+        elif self._slots and order.needs.keys() == {"CPU"}:
+            self._watch(order.id, self._slots.attend(shipped, order.request))
         else:
             self._watch(order.id, remote.attend(shipped, order.request, order.needs))
 
@@ -136,8 +141,6 @@ def start_ray(workers: int) -> None:
         object_store_memory=OBJECT_STORE_BYTES,
         _temp_dir=str(Path.home()),
     )
-    warm = ray.remote(max_retries=0)(remote.warm)
-    ray.wait([warm.remote(0.2) for _ in range(workers)], num_returns=workers, timeout=10)
 
 
 def join_ray(address: str) -> None:
@@ -176,11 +179,11 @@ def main(server: int, workers: int, address: str, uncollected_seconds: float) ->
     os.set_inheritable(server, False)
     driver = Driver(Connection(server), uncollected_seconds)
     threading.Thread(target=driver.listen, daemon=True).start()
-    for module in remote, holder:
+    for module in remote, holder, slots:
         ray.cloudpickle.register_pickle_by_value(module)  # type: ignore[no-untyped-call]
     try:
         join_ray(address) if address else start_ray(workers)
-        driver.serve()
+        driver.serve(None if address else Slots(workers))
     except Exception:
         traceback.print_exc()
         os._exit(1)  # Ray's own exit handlers can hang; the server cleans up

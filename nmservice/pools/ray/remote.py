@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeAlias
 
 import ray
@@ -32,13 +32,28 @@ _functions: dict[tuple[tuple[str, float], ...], Any] = {}
 
 async def attend(shipped: list[Any], request: Request, needs: dict[str, float]) -> Outcome | Loss:
     """Run one point as a task, which belongs to this process. To cancel this ends the run."""
-    outcome: Outcome | None = None
-    signs, began, started, patience = None, False, time.monotonic(), SILENCE_SECONDS
+    signs = _function(needs).remote(shipped, request)
+
+    async def next_sign() -> Any:
+        return await (await anext(signs))
+
+    result = None
     try:
-        signs = _function(needs).remote(shipped, request)
+        result = await watch(next_sign)
+        return result
+    finally:
+        if not isinstance(result, Outcome):
+            ray.cancel(signs)
+
+
+async def watch(next_sign: Callable[[], Awaitable[Outcome | None]]) -> Outcome | Loss:
+    """Follow a run's signs of life to its end."""
+    outcome: Outcome | None = None
+    began, started, patience = False, time.monotonic(), SILENCE_SECONDS
+    try:
         while outcome is None:
             async with asyncio.timeout(patience):
-                outcome, began = await (await anext(signs)), True
+                outcome, began = await next_sign(), True
             age = time.monotonic() - started
             patience = min(max(SILENCE_SECONDS, age / 10), LONGEST_SILENCE_SECONDS)
         return outcome
@@ -50,9 +65,6 @@ async def attend(shipped: list[Any], request: Request, needs: dict[str, float]) 
         began = not (isinstance(error, RayTaskError) and isinstance(cause, OSError))
         await asyncio.sleep(0 if began else RETRY_SECONDS)
         return describe(cause), began
-    finally:
-        if signs is not None and outcome is None:
-            ray.cancel(signs)
 
 
 def describe(error: BaseException) -> str:
@@ -80,7 +92,7 @@ def evaluate(shipped: list[Any], request: Request) -> Iterator[Outcome | None]:
     # Ray cancels a task by way of SIGINT, which all that a shell starts with `&` ignores.
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    run = runs.start(_fetch(shipped[0]), request)
+    run = runs.start(fetch(shipped[0]), request)
     try:
         beat = time.monotonic()
         while (outcome := run.wait(SLICE_SECONDS)) is None:
@@ -92,7 +104,8 @@ def evaluate(shipped: list[Any], request: Request) -> Iterator[Outcome | None]:
         run.stop()
 
 
-def _fetch(reference: Any) -> Task:
+def fetch(reference: Any) -> Task:
+    """The task behind a reference, from this process's cache if it is there."""
     name = reference.hex()
     if name not in _tasks:
         task: Task = ray.get(reference)
@@ -100,9 +113,3 @@ def _fetch(reference: Any) -> Task:
             _tasks.clear()
         _tasks[name] = task, sum(len(file.content) for file in task.files.values())
     return _tasks[name][0]
-
-
-def warm(seconds: float) -> None:
-    """Make this worker ready to run a point, and hold it so that the next call gets another."""
-    runs.warm()
-    time.sleep(seconds)

@@ -1,11 +1,13 @@
-"""The Ray pool on a real cluster."""
+"""The Ray pool on real Ray: its own, and a cluster."""
 
+import psutil
 import pytest
 
 from nmservice.pools.ray import pool as ray_pool
 from nmservice.pools.ray.pool import RayPool
+from nmservice.pools.ray.remote import BEAT_SECONDS
 from tests.faults.clusters import AUTHENTICATION, Cluster, named
-from tests.pools.test_contract import PoolThatOutlives, Trial, new_name
+from tests.pools.test_contract import PoolThatOutlives, PoolThatStops, Trial, new_name
 from tests.servers import alive, until
 
 pytestmark = pytest.mark.slow
@@ -37,7 +39,37 @@ def pool(another):
         yield pool
 
 
-class TestRayPool(PoolThatOutlives):
+@pytest.fixture(scope="module")
+def own_ray():
+    with RayPool(2) as pool:
+        yield pool
+
+
+class TestOwnRay(PoolThatStops):
+    @pytest.fixture
+    def pool(self, own_ray):
+        return own_ray
+
+    def test_a_run_lasts_over_several_signs_of_life(self, trial):
+        order, began = trial.start(100), trial.pool.now()
+        until(lambda: trial.listen() or trial.pool.now() > began + 2.5 * BEAT_SECONDS)
+        trial.go()
+        assert (trial.result(order).f, len(trial.starts(100))) == (200, 1)
+
+    def test_a_slot_that_dies_loses_its_run_and_is_replaced(self, trial):
+        order = trial.start(200)
+        processes = trial.processes(200)
+        for slot in named(psutil.Process().children(recursive=True), "ray::Slot."):
+            slot.kill()
+        assert trial.result(order).cause.startswith("ActorDiedError")
+        trial.gone(processes)
+        orders = trial.start(100), trial.start(101)
+        assert trial.processes(100) != trial.processes(101)
+        trial.go()
+        assert [trial.result(order).f for order in orders] == [200, 202]
+
+
+class TestCluster(PoolThatOutlives):
     pass
 
 

@@ -1,0 +1,76 @@
+"""Long-lived actors for the server's own Ray. This is sent by value, as `remote` is.
+
+A call to an actor costs half of what a task does, as it needs no lease from Ray's scheduler. These
+actors reserve nothing: on one machine the coordinator's own count of CPUs is enough. On a cluster
+only Ray knows where there is room, so runs there are tasks.
+"""
+
+import time
+from typing import Any
+
+import ray
+
+from nmservice.pools.ray.remote import BEAT_SECONDS, SLICE_SECONDS, Loss, fetch, watch
+from nmworker import runs
+from nmworker.task import Outcome, Request
+
+WARM_SECONDS = 10.0
+
+
+class Slot:
+    """Makes one run at a time. `start` and `wait` give the outcome, or None as a sign of life."""
+
+    def __init__(self) -> None:
+        self._run: runs.Run | None = None
+
+    def warm(self) -> None:
+        runs.warm()
+
+    def start(self, shipped: list[Any], request: Request) -> Outcome | None:
+        self._run = runs.start(fetch(shipped[0]), request)
+        return self.wait()
+
+    def wait(self) -> Outcome | None:
+        assert self._run
+        end = time.monotonic() + BEAT_SECONDS
+        while (outcome := self._run.wait(SLICE_SECONDS)) is None:
+            if time.monotonic() >= end or ray.get_runtime_context().is_canceled():
+                break
+        return outcome
+
+    def stop(self) -> None:
+        if self._run:
+            self._run.stop()
+
+
+class Slots:
+    """Starts `count` actors, and more if one is lost or runs take fractions of a CPU."""
+
+    def __init__(self, count: int) -> None:
+        self._actor: Any = ray.remote(num_cpus=0, enable_task_events=False)(Slot)
+        self._idle = [self._actor.remote() for _ in range(count)]
+        warming = [slot.warm.remote() for slot in self._idle]
+        ray.wait(warming, num_returns=count, timeout=WARM_SECONDS)
+
+    async def attend(self, shipped: list[Any], request: Request) -> Outcome | Loss:
+        """Run one point. To cancel this ends the run."""
+
+        def next_sign() -> Any:
+            nonlocal call
+            call = slot.start.remote(shipped, request) if call is None else slot.wait.remote()
+            return call
+
+        slot = self._idle.pop() if self._idle else self._actor.remote()
+        call: Any = None
+        try:
+            result = await watch(next_sign)
+        except BaseException:
+            ray.cancel(call)
+            slot.stop.remote()
+            self._idle.append(slot)  # its next call waits for the stop
+            raise
+        if isinstance(result, Outcome):
+            self._idle.append(slot)
+        else:
+            ray.kill(slot)
+        return result
