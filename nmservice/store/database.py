@@ -1,5 +1,6 @@
 """Connections, transactions and migrations. All that differs between the databases is here."""
 
+import ctypes
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
@@ -28,6 +29,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.pool import StaticPool
 
 from nmservice.store.errors import StoreError, Unavailable
+from nmservice.store.presence import Presence
 from nmservice.store.tables import metadata
 
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -38,9 +40,10 @@ POSTGRESQL = {
     "tcp_user_timeout": 15_000,
     "keepalives_idle": 10,
     "keepalives_interval": 5,
-    # A server that freezes inside a transaction must not hold the leader's row against its standby.
-    "options": "-c idle_in_transaction_session_timeout=8000",
 }
+# A server that freezes inside a transaction must not hold the leader's row against its standby.
+# It is set for each transaction, since PgBouncer keeps no setting for longer.
+LIMIT_IDLING = "SET LOCAL idle_in_transaction_session_timeout = 8000"
 
 
 class Database:
@@ -49,6 +52,7 @@ class Database:
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.path = Path(self.url.database) if self.is_sqlite and self.url.database else None
         self.engine = _sqlite(self.url) if self.is_sqlite else _postgresql(self.url)
+        self._presence = Presence(self.path) if self.path else None
         self.listeners: list[Callable[[str], None]] = []
         """Each is called with a job's id after this process has changed that job."""
         # SQLite's own writers wait by sleeping, which is slow and unfair.
@@ -56,6 +60,8 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
+        if self._presence and not self._presence.holds():
+            raise Unavailable(f"another host may have taken over {self.path}; start again")
         try:
             with self.engine.connect() as connection:
                 yield connection
@@ -69,8 +75,7 @@ class Database:
     def write(self, *changed: str) -> Iterator[Connection]:
         """One transaction, durable when the block ends. `changed` are the jobs that it alters."""
         with self._turn, self.read() as connection:
-            if self.is_sqlite:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else LIMIT_IDLING)
             yield connection
             connection.commit()
         for job in changed:
@@ -115,7 +120,13 @@ class Database:
                 command.upgrade(config, "head")
 
     def close(self) -> None:
-        self.engine.dispose()
+        if self._presence and not self._presence.holds():
+            # To close, even at Python's exit, would copy a stale log into the other host's file.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self.engine))
+        else:
+            self.engine.dispose()
+        if self._presence:
+            self._presence.close()
 
 
 @cache
@@ -151,12 +162,11 @@ def _sqlite(url: URL) -> Engine:
 
 def _postgresql(url: URL) -> Engine:
     arguments = {name: value for name, value in POSTGRESQL.items() if name not in url.query}
-    if "options" in url.query:
-        arguments["options"] = f"{POSTGRESQL['options']} {url.query['options']}"
     try:
         return create_engine(
             url.set(drivername="postgresql+psycopg"),
-            connect_args=arguments,
+            # Behind PgBouncer, the next transaction may not find a prepared statement.
+            connect_args={**arguments, "prepare_threshold": None},
             hide_parameters=True,
             pool_pre_ping=True,
             **POOL,

@@ -1,9 +1,10 @@
 """A real Slurm for tests, made by `.ci/with-slurm` in a network that has only loopback."""
 
+import ctypes
 import os
 import shutil
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -49,6 +50,26 @@ class Slurm:
     def calls(self, name):
         """How often the command has been called since the test began."""
         return (self.folder / "calls").read_text().split().count(name)
+
+    def processes(self):
+        """All in its network, apart from this one."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(OSError):
+                if os.path.samefile(f"/proc/{process.pid}/ns/net", self.network):
+                    found.append(process)
+        return {process for process in found if process.pid != os.getpid()}
+
+    @contextmanager
+    def inside(self):
+        """Move this thread into its network while the block lasts."""
+        setns = ctypes.CDLL(None).setns
+        with open("/proc/thread-self/ns/net") as usual, open(self.network) as own:
+            assert setns(own.fileno(), 0) == 0
+            try:
+                yield
+            finally:
+                assert setns(usual.fileno(), 0) == 0
 
     def controller(self):
         return psutil.Process(int((self.folder / "slurmctld.pid").read_text()))

@@ -134,19 +134,6 @@ def test_kubernetes(stage):
 
 
 @pytest.mark.slow
-def test_slurm(stage):
-    srun = stage.folder / "srun"  # a stand-in, for an allocation of one node
-    srun.write_text('#!/bin/sh\nwhile [ "$1" != ray ]; do shift; done\nexec "$@"\n')
-    srun.chmod(0o755)
-    job = {"SLURM_JOB_ID": "1", "SLURM_CPUS_PER_TASK": "2", "SLURMD_NODENAME": "127.0.0.1"}
-    variables = job | {"RAY_SCRATCH": str(stage.folder), "NMSERVICE_TOKEN": TOKEN}
-    script = stage.start([DEPLOY / "slurm.sh", "--data-dir", stage.folder / "data"], variables)
-    stage.runs_a_job(slots=2, nodes=2)
-    script.terminate()
-    assert script.wait(30) == 0
-
-
-@pytest.mark.slow
 def test_the_image_alone(stage):
     check, command = map(json.loads, re.findall(r"CMD (\[.*\])", (ROOT / "Dockerfile").read_text()))
     stage.start(command, image_variables(stage) | {"NMSERVICE_TOKEN": TOKEN})

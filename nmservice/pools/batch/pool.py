@@ -63,7 +63,7 @@ class SlurmPool(Pool):
         if fault := _fault(order, task):
             run.result = Refused(fault)
         else:
-            siblings = (other.folder for other in self._runs.values() if other.task is task)
+            siblings = (other.folder for other in self._runs.values() if other.task == task)
             try:
                 run.folder.prepare(task, order.request, next(siblings, None))
             except OSError as error:

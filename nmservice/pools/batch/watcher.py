@@ -141,7 +141,7 @@ class Watcher:
 
     def _refuse(self, run: BatchRun, cause: str) -> None:
         """A job that fails loses its runs, so those that Slurm did accept may end first."""
-        others = (other for other in list(self.runs.values()) if other.task is run.task)
+        others = (other for other in list(self.runs.values()) if other.task == run.task)
         if any(other.result is None and other.folder.job_id() for other in others):
             run.held_up = cause
         else:
