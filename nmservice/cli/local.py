@@ -61,6 +61,9 @@ def run(
     fresh: Annotated[
         bool, Option("--fresh", help="Reuse no stored run, as after upgrading the simulator.")
     ] = False,
+    from_best: Annotated[
+        bool, Option("--from-best", help="Begin at the best stored run, not at the job's start.")
+    ] = False,
     retry_failed: RetryFailed = False,
     export: Annotated[
         Path | None,
@@ -88,11 +91,14 @@ def run(
     """
     from nmservice.cli import jobfiles, running, saving, show, storing
 
+    if fresh and from_best:
+        exits.fail("--fresh reuses no stored run, so it cannot go with --from-best")
     files = saving.Files(export, output_columns, plot)
     files.check()  # now, and not after hours of work
     data_dir = data_dir or storing.own_folder(file)
     place = running.Place(data_dir, pool, workers, ray_address, spool, _words(sbatch))
-    with storing.stored_job(file, data_dir, fresh, retry_failed) as (store, job):
+    wishes = {"fresh": fresh, "from_best": from_best, "retry_failed": retry_failed}
+    with storing.stored_job(file, data_dir, **wishes) as (store, job):
 
         def conclude(job: "Job") -> None:
             show.job(

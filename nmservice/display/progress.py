@@ -1,5 +1,6 @@
-"""Shows a job as it runs: live on a terminal, and as plain lines anywhere else."""
+"""Shows a job as it runs: live on a terminal or in a notebook, and as plain lines elsewhere."""
 
+import html
 import math
 import sys
 import time
@@ -23,16 +24,38 @@ MOST_VARIABLES = 12
 @contextmanager
 def show_progress(file: TextIO) -> Iterator[Callable[[Job], None]]:
     """Gives a function to call with the job whenever it has changed."""
+    if in_notebook():
+        yield NotebookBar()
+        return
     console = Console(file=file)
     if not file.isatty() or console.is_dumb_terminal:
         yield PlainLines(file)
         return
     spinner = Spinner("dots" if console.encoding.startswith("utf") else "line")
-    # Notes on stderr would tear the display, unless Rich prints them above it.
-    with Live(
-        console=console, transient=True, redirect_stdout=False, redirect_stderr=sys.stderr.isatty()
-    ) as live:
+    # What else is printed would tear the display, unless Rich prints it above.
+    out, err = sys.stdout.isatty(), sys.stderr.isatty()
+    with Live(console=console, transient=True, redirect_stdout=out, redirect_stderr=err) as live:
         yield lambda job: live.update(_panel(job, spinner))
+
+
+def in_notebook() -> bool:
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    return hasattr(shell, "kernel")
+
+
+class NotebookBar:
+    """One output that is replaced. It is plain HTML, so the notebook needs no widgets."""
+
+    def __init__(self) -> None:
+        display = sys.modules["IPython"].display.display
+        self._output = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def __call__(self, job: Job) -> None:
+        done, line = job.progress.evaluations, words.progress_line(job).strip()
+        budget = done if job.status in ENDED else job.spec["stop"].get("max_evaluations")
+        value = f' value="{done}" max="{budget}"' if budget else ""
+        bar = f"<progress{value}></progress> {html.escape(line)}"
+        self._output.update({"text/plain": line, "text/html": bar}, raw=True)
 
 
 class PlainLines:
@@ -40,10 +63,10 @@ class PlainLines:
 
     def __init__(self, file: TextIO) -> None:
         self._file, self._began, self._due = file, time.monotonic(), -math.inf
-        self._state: tuple[str, str | None] | None = None
+        self._state: tuple[str | None, ...] | None = None
 
     def __call__(self, job: Job) -> None:
-        now, state = time.monotonic(), (job.status, job.waiting)
+        now, state = time.monotonic(), (job.status, job.waiting, words.phase(job))
         if state != self._state or now >= self._due:
             print(words.progress_line(job), file=self._file, flush=True)
             self._state, self._due = state, now + min(max((now - self._began) / 10, 1), 60)

@@ -28,6 +28,7 @@ class RunKeywords(TypedDict, total=False):
     timeout: float | None
     retries: int
     lookahead: bool
+    progress: bool
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class RunOptions:
     reuse: Any = None
     """A checkpoint, a table or an earlier result, or a list of them."""
     on_error: str = "raise"
+    progress: bool = False
 
     def __post_init__(self) -> None:
         if not (self.workers is None or self.mapper or _is_count(self.workers)):

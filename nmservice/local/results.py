@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nmservice.local.record import Record
-from nmservice.local.run import Run
+from nmservice.local.run import LocalSearch
 from nmservice.methods.base import FAILED, Stop, Value
 from nmservice.numerics.arrays import Vector
 from nmservice.search.problem import Problem, point
@@ -61,7 +61,7 @@ def _ending(track: Track, stop: Stop) -> Record:
     )
 
 
-def scipy_result(run: Run, stop: Stop, as_scipy: bool) -> Record:
+def scipy_result(run: LocalSearch, stop: Stop, as_scipy: bool) -> Record:
     search = run.search
     result, progress = _ending(search.leader, stop), search.progress
     if as_scipy and result.status in SCIPY_SAYS and stop.reason != "target":

@@ -141,6 +141,3 @@ class LocalSearch:
             error = source.exception(key) or RuntimeError(self.failures[key])
             error.add_note(f"The objective was called with x = {point(key).tolist()}.")
             raise error
-
-
-Run = LocalSearch

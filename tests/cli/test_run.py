@@ -98,7 +98,7 @@ def test_a_new_time_out_runs_failed_points_again(nmservice, job_file):
 
 
 def test_a_job_that_was_cut_short_waits_for_its_own_file(run, nmservice, job_file):
-    with storing.stored_job(Path(job_file(ROSENBROCK, "a.json")), Path("data"), False) as (_, cut):
+    with storing.stored_job(Path(job_file(ROSENBROCK, "a.json")), Path("data")) as (_, cut):
         pass
     assert run("--data-dir", "data").code == 0
     with Store(Path("data", places.DATABASE)) as store:

@@ -12,7 +12,7 @@ from nmservice.local.matlab.output import Outputs
 from nmservice.local.options import RunKeywords, split
 from nmservice.local.record import Record
 from nmservice.local.results import best_of, shown
-from nmservice.local.run import Run
+from nmservice.local.run import LocalSearch
 from nmservice.local.scipy.keywords import limit, tolerance
 from nmservice.local.spec import each, make_spec, numbers, variables
 from nmservice.methods.base import Stop
@@ -97,7 +97,7 @@ def _solve(
     parts = {"variables": variables(start.ravel(), **bounds), "evaluation": evaluation}
     spec = make_spec(fields | parts, NAMES)
     outputs = Outputs(options, spec.problem(), start.shape)
-    run = Run(spec, outputs.watch if outputs.wanted else None)
+    run = LocalSearch(spec, outputs.watch if outputs.wanted else None)
     finite = options.FunValCheck in ("on", True)
     stop = run.finish(Function(fun, args, start.shape, finite=finite), how)
     track = run.search.leader
@@ -158,7 +158,7 @@ def gridsearch(
     }
     method = {"name": "grid", "points": npts - 1, "include_start": True}
     fields = {"variables": variables(start, **bounds), "method": method, "evaluation": evaluation}
-    run = Run(make_spec(fields, NAMES))
+    run = LocalSearch(make_spec(fields, NAMES))
     stop = run.finish(Function(fun, args), how)
     if stop.reason != "exhausted":
         raise ValueError(f"the grid was given up. {stop.message}")

@@ -2,13 +2,14 @@
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from nmservice.local.options import EVALUATION_KEYS, RunKeywords, RunOptions, split
-from nmservice.local.spec import bound_columns, constraint_fields, each, numbers, plain, variables
+from nmservice.local.scipy.constraints import constraint_fields
+from nmservice.local.spec import bound_columns, each, numbers, plain, variables
 from nmservice.methods.options import StopOptions
 from nmservice.methods.registry import METHODS
 from nmservice.methods.simplex.presets import LIMIT_PER_VARIABLE
@@ -22,8 +23,10 @@ SCIPY_NAMES = {
     "fatol": "f_tolerance",
     "initial_simplex": "simplex",
 }
-JOB_KEYS = "starts", "seed", "goal"
-OTHER_KEYS = "disp", "return_all", "integrality", "scale", "step", "stop"
+JOB_KEYS = "starts", "seed", "goal", "noise", "equality_tolerance"
+COLUMN_KEYS = "integrality", "scale", "step", "fixed", "multiple_of"
+"""Each has one value for all variables, or a list with one for each."""
+OTHER_KEYS = *COLUMN_KEYS, "names", "values", "equalities", "disp", "return_all", "stop"
 NOT_FOR_METHODS = {*JOB_KEYS, *OTHER_KEYS, *RunKeywords.__annotations__, *StopOptions.model_fields}
 ENDLESS = 2**53
 
@@ -37,10 +40,21 @@ def tolerance(given: Any) -> Any:
     return sys.float_info.max if given == math.inf else given
 
 
+def _one_for_each(name: str, given: Any, count: int) -> list[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(f"{name}: expected a list, with an item for each variable")
+    if len(items := list(given)) != count:
+        raise ValueError(f"{name}: it has {len(items)} items, but x0 has {count}")
+    return items
+
+
 class Keywords:
     """None stands for a keyword that is left out, as in SciPy."""
 
-    def __init__(self, options: Mapping[str, Any], keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self, options: Mapping[str, Any], keywords: Mapping[str, Any], fit: bool = False
+    ) -> None:
+        self._fit = fit
         self._given: dict[str, Any] = {}
         self.names: dict[str, str] = {}
         """The name that the caller used for each key."""
@@ -52,8 +66,14 @@ class Keywords:
             if value is not None:
                 if key in self._given:
                     raise ValueError(f"{name}: it is already given, as {self.names[key]}")
-                self._given[key], self.names[key] = plain(value), name
+                self._given[key] = value if key in RunKeywords.__annotations__ else plain(value)
+                self.names[key] = name
         self.disp, self.return_all = self._given.get("disp"), self._given.get("return_all")
+        self.equalities = self._given.get("equalities", False)
+        if not isinstance(self.equalities, bool):
+            raise ValueError(
+                "equalities: expected True, to say that fun returns some. Cheap ones go in constraints"
+            )
 
     def run_options(self, spec: JobSpec) -> RunOptions:
         """A preset follows its original in what an exception does, too."""
@@ -64,8 +84,11 @@ class Keywords:
         self, x0: ArrayLike, bounds: Any, constraints: Any, method: Any, tol: float | None
     ) -> dict[str, Any]:
         start = numbers("x0", x0)
-        fields = {"variables": variables(start, **self._columns(bounds, len(start)))}
-        fields |= constraint_fields(constraints, start) | self._among(JOB_KEYS)
+        listed = variables(start, **self._columns(bounds, len(start)))
+        objective = {"returns": "residuals"} if self._fit else {}
+        fields: dict[str, Any] = {"variables": listed, **self._among(JOB_KEYS)}
+        fields["objective"] = objective | ({"equalities": True} if self.equalities else {})
+        fields |= constraint_fields(constraints, start, [each["name"] for each in listed])
         parts = {"stop": self._stop(tol, len(start)), "evaluation": self._among(EVALUATION_KEYS)}
         method = self._method(method)
         return fields | parts | ({} if method is None else {"method": method})
@@ -74,10 +97,15 @@ class Keywords:
         return {key: value for key, value in self._given.items() if key in keys}
 
     def _columns(self, bounds: Any, count: int) -> dict[str, list[Any]]:
-        given = self._among(("integrality", "scale", "step"))
+        given = self._among(COLUMN_KEYS)
         columns = {key: each(key, value, count) for key, value in given.items()}
         if whole := columns.pop("integrality", None):
             columns["type"] = ["integer" if flag else "real" for flag in whole]
+        if "fixed" in columns:
+            columns["fixed"] = list(map(bool, columns["fixed"]))
+        for key, field in ("names", "name"), ("values", "values"):
+            if key in self._given:
+                columns[field] = _one_for_each(key, self._given[key], count)
         return columns | bound_columns(bounds, count)
 
     def _stop(self, tol: float | None, count: int) -> dict[str, Any]:
@@ -108,8 +136,8 @@ class Keywords:
         if not settings:
             return method
         if method is None or isinstance(method, Mapping):
-            method = dict(method or {})
-            kind = METHODS.built_in.get(str(method.get("name", METHODS.default)))
+            method = {"name": "least-squares" if self._fit else METHODS.default, **(method or {})}
+            kind = METHODS.built_in.get(str(method["name"]))
             self._refuse_unknown(settings, kind.model_fields if kind else settings)
             return method | settings
         self._refuse_unknown(settings, ())
@@ -119,6 +147,7 @@ class Keywords:
         for key in settings:
             if key not in known:
                 name = self.names[key]
-                if any(key in kind.model_fields for kind in METHODS.built_in.values()):
-                    raise ValueError(f"{name}: it is an option of another method")
+                if owners := [n for n, kind in METHODS.built_in.items() if key in kind.model_fields]:
+                    choices = " or ".join(map(repr, owners))
+                    raise ValueError(f"{name}: it is an option of another method, {choices}")
                 raise ValueError(unknown("option", name, {*NOT_FOR_METHODS, *SCIPY_NAMES, *known}))

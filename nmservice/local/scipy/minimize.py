@@ -1,26 +1,19 @@
 """`minimize` and `scipy_method`: SciPy's arguments and result fields."""
 
-import inspect
 import sys
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from nmservice.local.call import Function
 from nmservice.local.record import Record
 from nmservice.local.results import scipy_result, shown
-from nmservice.local.run import HALTED, Run
+from nmservice.local.run import HALTED, LocalSearch
+from nmservice.local.scipy.callbacks import Watcher
 from nmservice.local.scipy.keywords import Keywords
 from nmservice.local.spec import make_spec
-from nmservice.methods.base import Stop
-from nmservice.numerics.arrays import Matrix, Vector
-from nmservice.search.problem import Problem
-from nmservice.search.track import Iteration, Track
 
 
 def minimize(
@@ -64,8 +57,9 @@ def minimize(
     if any(variable.far_outside for variable in spec.variables):
         warnings.warn("Initial guess is not within the specified bounds", UserWarning, stacklevel=2)
     watched = callback is not None or given.return_all
-    progress = _Progress(spec.problem(), callback) if watched else None
-    run = Run(spec, progress.watch if progress else None)
+    problem = spec.problem()
+    progress = Watcher(problem, callback, lambda v: {'fun': shown(problem, v)}) if watched else None
+    run = LocalSearch(spec, progress.watch if progress else None)
     stop = run.finish(function, given.run_options(spec))
     as_scipy = getattr(spec.method, "preset", None) == "scipy"
     if as_scipy and progress and progress.watch_cut_step(run.search.leader, stop):
@@ -105,53 +99,6 @@ def plot_simplexes(
     if "simplexes" not in result:
         raise ValueError("result: it must be of two variables, and made with return_all=True")
     return plots.interactive(plots.contours(fun, result["simplexes"], bounds, points))
-
-
-class _Progress:
-    """Like SciPy, it reports every iteration but the first simplex."""
-
-    def __init__(self, problem: Problem, callback: Callable[..., object] | None) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback: expected a function, not {type(callback).__name__}")
-        self._problem, self._callback = problem, callback
-        self._wants_result = False
-        self._last: Iteration | None = None
-        self.paths: dict[int, list[Vector]] = defaultdict(list)
-        self.simplexes: dict[int, list[Matrix]] = defaultdict(list)
-        """For `plot_simplexes`, and so only in two variables."""
-        if callback is not None:
-            with suppress(ValueError):  # a built-in may have no signature
-                names = set(inspect.signature(callback).parameters)
-                self._wants_result = names == {"intermediate_result"}
-
-    def watch(self, iteration: Iteration) -> bool:
-        state, self._last = iteration.state, iteration
-        first = iteration.start not in self.paths
-        x = np.array(self._problem.to_user(state.space.start if first else state.vertices[0]))
-        self.paths[iteration.start].append(x)
-        if len(x) == 2:
-            self.simplexes[iteration.start].append(np.array(self._problem.to_user(state.vertices)))
-        if first or self._callback is None:
-            return False
-        try:
-            if self._wants_result:
-                counts = {"nit": iteration.number, "nfev": iteration.evaluations}
-                fun = shown(self._problem, state.values[0])
-                now = Record(x=x.copy(), fun=fun, **counts, start=iteration.start)
-                self._callback(intermediate_result=now)
-            else:
-                self._callback(x.copy())
-        except StopIteration:
-            return True
-        return False
-
-    def watch_cut_step(self, track: Track, stop: Stop) -> bool:
-        """SciPy also reports the step that its budget cut short."""
-        last = self._last
-        if stop.reason != "max_evaluations" or last is None or last.start != track.index:
-            return False
-        cut = last.evaluations < track.evaluations
-        return cut and self.watch(last._replace(evaluations=track.evaluations))
 
 
 def _display(result: Record) -> None:

@@ -1,0 +1,31 @@
+"""The residuals of `curve_fit`. Workers import this, so it imports little."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nmservice.local.call import takes_seed
+from nmservice.numerics.arrays import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class Misfit:
+    model: Callable[..., Any]
+    x: Any
+    y: Vector
+    weights: Vector | Matrix
+    """One over sigma, or the inverse of the Cholesky factor of the data's covariance."""
+
+    def __call__(self, parameters: Vector, seed: int | None = None) -> Any:
+        seeded = seed is not None and takes_seed(self.model, 1 + len(parameters))
+        simulated = self.model(self.x, *parameters, **({"seed": seed} if seeded else {}))
+        if simulated is None:
+            raise ValueError("the model returned None, where its values were expected")
+        errors = np.asarray(simulated) - self.y
+        if self.y.size > 1 and errors.shape != self.y.shape:  # a column against a row, for one
+            shapes = f"shape {np.shape(simulated)}, but ydata has shape {self.y.shape}"
+            raise ValueError(f"the model returned an array of {shapes}")
+        errors = errors.ravel()
+        return self.weights @ errors if self.weights.ndim == 2 else self.weights * errors
