@@ -12,6 +12,7 @@ from fastapi.responses import StreamingResponse
 
 from nmservice.api import access
 from nmservice.api.errors import responses
+from nmservice.api.paging import abridged
 from nmservice.api.reads import look_up
 from nmservice.api.service import JobId, Service, Serving
 from nmservice.spec.views import ENDED
@@ -74,10 +75,11 @@ async def _events(
         async with aclosing(service.changes.follow(id, math.inf, PAUSE_SECONDS)) as moments:
             async for _ in moments:
                 await check_token()
-                job = await look_up(service.store, lambda: service.store.jobs.get(id))
+                job = await look_up(service.store, lambda: service.store.jobs.get(id, brief=True))
                 if job.version != seen:
                     name = "end" if job.status in ENDED else "progress"
-                    yield f"id: {job.version}\nevent: {name}\ndata: {job.model_dump_json()}\n\n"
+                    data = abridged(job).model_dump_json()
+                    yield f"id: {job.version}\nevent: {name}\ndata: {data}\n\n"
                     seen, sent_at = job.version, time.monotonic()
                 elif time.monotonic() > sent_at + KEEP_ALIVE_SECONDS:
                     yield ": still here\n\n"

@@ -4,18 +4,23 @@ import csv
 import io
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any, Literal, TypeAlias
 
 from nmservice.api.paging import Fetch, every_row
+from nmservice.spec.fits import FitSeries
 from nmservice.spec.views import Evaluation, Iteration, Page, RunStatus
 from nmservice.store.store import Store
 
 Table: TypeAlias = Literal["evaluations", "iterations"]
+LAST = "equalities", "replicate", "origin", "imported", "retired"
+"""Where a variable has one of these names, it keeps the name and the column gives way."""
 COLUMNS = {
     "evaluations": (
         *("number", "status", "used", "f", "x", "seconds", "started", "attempt"),
         *("constraints", "outputs", "error"),
+        *LAST,
     ),
     "iterations": ("start", "number", "step", "evaluations", "f", "x", "size", "simplex", "values"),
 }
@@ -55,22 +60,21 @@ def lines(
     names = [variable["name"] for variable in store.jobs.get(job).spec["variables"]]
     fetch = fetcher(store, job, table, status)
     if format != "csv":
-        return json_lines(every_row(fetch, cursor))
+        return _json_lines(every_row(fetch, cursor))
     outputs = _scalar_outputs(every_row(fetch, cursor)) if output_columns else []
     return _csv_lines(every_row(fetch, cursor), COLUMNS[table], names, outputs)
 
 
-def json_lines(parts: Iterable[list[Any]]) -> Iterator[str]:
+def _json_lines(parts: Iterable[list[Any]]) -> Iterator[str]:
     for rows in parts:
         yield "".join(f"{row.model_dump_json()}\n" for row in rows)
 
 
-def every_page(fetch: Callable[[str | None], Page[Any]], cursor: str | None) -> Iterator[list[Any]]:
-    return every_row(lambda cursor, _: fetch(cursor), cursor)
-
-
-def csv_lines(pages: Iterable[list[Any]], kind: type, names: list[str]) -> Iterator[str]:
-    return _csv_lines(pages, COLUMNS["evaluations"], names, [])
+def fit_lines(fit: FitSeries) -> Iterator[str]:
+    yield csv_text([["series", "x", "measured", "sigma", "simulated", "residual"]])
+    for each in fit.series:
+        columns = [column or repeat(None) for column in (each.measured, each.sigma, each.simulated)]
+        yield csv_text(zip(repeat(each.name), each.x, *columns, each.residuals))
 
 
 def _scalar_outputs(parts: Iterable[list[Evaluation]]) -> list[str]:
@@ -91,8 +95,9 @@ def _csv_lines(
     parts: Iterable[list[Any]], columns: Sequence[str], variables: list[str], outputs: list[str]
 ) -> Iterator[str]:
     """The variables stand in place of `x`. `outputs` keeps those that have no column."""
-    taken = set(columns) - {"x"}
+    taken = set(columns) - {"x", *LAST}
     headings = {name: [name] for name in columns} | {"x": _headings(variables, "x:", taken)}
+    headings |= {name: _headings([name], "run:", taken) for name in LAST}
     headings["outputs"] = [*_headings(outputs, "output:", taken), "outputs"]
     yield csv_text([[heading for name in columns for heading in headings[name]]])
     for rows in parts:

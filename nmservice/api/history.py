@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Path, Query, Response
 from fastapi.responses import StreamingResponse
 
 from nmservice.api import exports
@@ -11,6 +11,7 @@ from nmservice.api.errors import responses
 from nmservice.api.jobs import Limit
 from nmservice.api.paging import small_page
 from nmservice.api.service import JobId, Serving
+from nmservice.spec.fits import FitSeries
 from nmservice.spec.views import Evaluation, Iteration, Page, RunStatus
 
 router = APIRouter(prefix="/jobs/{id}", tags=["history"], responses=responses(404))
@@ -22,6 +23,7 @@ Outputs = Annotated[
 ]
 MEDIA = {"csv": "text/csv", "jsonl": "application/x-ndjson"}
 EXPORTS: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in MEDIA.values()}}}
+ZIP: dict[int | str, dict[str, Any]] = {200: {"content": {"application/zip": {}}}}
 
 
 @router.get("/evaluations", response_model=Page[Evaluation], responses=EXPORTS)
@@ -57,9 +59,25 @@ def list_iterations(
     return _export(lines, f"{id}-iterations", format)
 
 
-@router.get(
-    "/best/folder", response_class=Response, responses={200: {"content": {"application/zip": {}}}}
-)
+@router.get("/fit", response_model=FitSeries, responses={200: {"content": {"text/csv": {}}}})
+def get_fit(service: Serving, id: JobId, format: Literal["json", "csv"] = "json") -> Response:
+    """The measured and simulated series at the best point, and every residual."""
+    fit = service.store.samples.fit(id)
+    if format == "json":
+        return Response(fit.model_dump_json(), media_type="application/json")
+    return _export(exports.fit_lines(fit), f"{id}-fit", format)
+
+
+@router.get("/evaluations/{number}/folder", response_class=Response, responses=ZIP)
+def get_folder(
+    service: Serving, id: JobId, number: Annotated[int, Path(ge=1, lt=2**31)]
+) -> Response:
+    """A run's folder, for a command objective with `keep_failed` or `keep_best`."""
+    archive = service.store.history.folder(id, number)
+    return Response(archive, media_type="application/zip", headers=_saved_as(f"{id}-{number}.zip"))
+
+
+@router.get("/best/folder", response_class=Response, responses=ZIP)
 def get_best_folder(service: Serving, id: JobId) -> Response:
     """The best run's folder, for a command objective with `keep_best`."""
     archive = service.store.history.best_folder(id)

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from nmservice.api.access import Caller
 from nmservice.api.bodies import JsonBody, described
 from nmservice.api.errors import responses
-from nmservice.api.paging import small_page
+from nmservice.api.paging import abridged, small_page
 from nmservice.api.reads import look_up
 from nmservice.api.service import JobId, Service, Serving, root_path
 from nmservice.spec.job import JobSpec
@@ -49,7 +49,7 @@ def digest_of(body: dict[str, Any]) -> str:
 
 
 def add_job(service: Service, spec: JobSpec, by: str, key: str | None, digest: str | None) -> Job:
-    job = service.store.jobs.add(spec, by, key, digest)
+    job = service.store.jobs.add(service.coordinator.completed(spec), by, key, digest)
     service.coordinator.wake()
     return job
 
@@ -66,7 +66,8 @@ def list_jobs(
     """Jobs, newest first."""
 
     def fetch(cursor: str | None, limit: int) -> Page[Job]:
-        return service.store.jobs.page(limit, int(cursor) if cursor else None, status, prefix, name)
+        page = service.store.jobs.page(limit, int(cursor) if cursor else None, status, prefix, name)
+        return page.model_copy(update={"items": list(map(abridged, page.items))})
 
     return small_page(fetch, cursor, limit)
 

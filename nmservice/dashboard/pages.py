@@ -9,13 +9,17 @@ from nmservice import plots
 from nmservice.api.access import Caller
 from nmservice.api.samples import StartNumber
 from nmservice.api.service import JobId, Serving
+from nmservice.dashboard import differences
 from nmservice.dashboard.render import PageRoute, page
-from nmservice.plots.progress import Against, Scale
+from nmservice.plots import catalogue
+from nmservice.plots.progress import Against
+from nmservice.plots.scales import Scale
 from nmservice.plots.simplex import default_pair
 from nmservice.spec.views import RunStatus, Status
 
 JOBS_A_PAGE = 50
 RUNS_A_PAGE = 15
+OUTPUT_COLUMNS = 3
 MOST_COMPARED = 16
 SHOWN: dict[str, tuple[RunStatus, ...]] = {
     "all": (),
@@ -23,6 +27,7 @@ SHOWN: dict[str, tuple[RunStatus, ...]] = {
     "infeasible": ("infeasible",),
 }
 Before = Annotated[int | None, Query(ge=1, lt=2**31)]
+Sort = Annotated[str, Query(pattern=r"^(-?(number|f|seconds|x:[0-9]{1,3}|output:.{1,200}))?$")]
 
 router = APIRouter(route_class=PageRoute)
 
@@ -61,8 +66,18 @@ def job_page(
     up: str = "",
     show: Literal["all", "failed", "infeasible"] = "all",
     before: Before = None,
+    sort: Sort = "",
+    output: str | None = None,
 ) -> Response:
-    samples = service.store.samples.get(id, start)
+    """`before` is a run's number, or with `sort` the count of runs to skip."""
+    sampler = service.store.samples
+    samples = sampler.get(id, start, output)
+    outputs = catalogue.output_choices(samples)
+    output = output if output in outputs else next(iter(outputs), None)
+    if sort:
+        runs = sampler.ranked(id, sort, RUNS_A_PAGE, before or 0, SHOWN[show])
+    else:
+        runs = sampler.window(id, RUNS_A_PAGE, before, SHOWN[show])
     variables = samples.job.spec["variables"]
     names, usual = {variable["name"] for variable in variables}, default_pair(variables)
     pair = [n if n in names else other for n, other in zip((across, up), usual, strict=False)]
@@ -72,8 +87,14 @@ def job_page(
         caller,
         job=samples.job,
         samples=samples,
-        figures={name: plots.figure(samples, name, scale=scale, pair=pair) for name in plots.NAMES},
-        runs=service.store.samples.window(id, RUNS_A_PAGE, before, SHOWN[show]),
+        problem=catalogue.of_the_problem(samples, scale, [output] if output else []),
+        optimizer=catalogue.of_the_optimizer(samples, scale, pair),
+        runs=runs,
+        folders=service.store.history.failed_folders(id),
+        sort=sort,
+        outputs=outputs,
+        output=output,
+        output_columns=list({n: 0 for t in samples.trials for n in t.outputs})[:OUTPUT_COLUMNS],
         scale=scale,
         start=start,
         pair=pair,
@@ -100,11 +121,13 @@ def compare_page(
     if len(ids) > MOST_COMPARED:
         raise HTTPException(422, f"at most {MOST_COMPARED} jobs can be compared at once")
     samples = [service.store.samples.best_values(id) for id in ids]
+    jobs, files = [each.job for each in samples], list(map(service.store.samples.digests, ids))
     return page(
         "compare",
         request,
         caller,
-        jobs=[each.job for each in samples],
+        jobs=jobs,
+        tables=differences.tables(jobs, files),
         figure=plots.compare(samples, against, scale),
         against=against,
         scale=scale,

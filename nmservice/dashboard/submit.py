@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
-from pydantic import BaseModel, ValidationError
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, Field, ValidationError
 
 from nmservice.api.access import Caller
 from nmservice.api.bodies import JsonBody
 from nmservice.api.errors import MOST_FAULTS
 from nmservice.api.jobs import IdempotencyKey, add_job, digest_of
 from nmservice.api.service import Serving
+from nmservice.dashboard import editing
 from nmservice.dashboard.render import PageRoute, page
 from nmservice.spec import jobfile
 from nmservice.spec.job import JobSpec
 from nmservice.validation import Model, refuse
+from nmworker.task import File
 
 EXAMPLES = {
     title: (files("nmservice.dashboard") / "examples" / f"{name}.yaml").read_text("utf-8")
@@ -28,6 +30,8 @@ EXAMPLES = {
     }.items()
 }
 
+JOB_ID = "^[0-9a-f]{16}$"
+
 router = APIRouter()
 
 
@@ -36,6 +40,8 @@ class Draft(Model):
     attached: dict[str, Any]
     """As `files` is over HTTP."""
     check_only: bool = False
+    earlier: str | None = Field(None, pattern=JOB_ID)
+    """The job whose files stand in for those that are not attached."""
 
 
 class Fault(BaseModel):
@@ -49,8 +55,16 @@ class Answer(BaseModel):
     faults: list[Fault] = []
 
 
-def submit_page(request: Request, caller: Caller) -> Response:
-    return page("submit", request, caller, examples=EXAMPLES)
+def submit_page(
+    request: Request,
+    service: Serving,
+    caller: Caller,
+    earlier: Annotated[str | None, Query(alias="from", pattern=JOB_ID)] = None,
+) -> Response:
+    text = next(iter(EXAMPLES.values()))
+    if earlier:
+        text = editing.job_file(service.store.jobs.spec(earlier, stop={}), earlier)
+    return page("submit", request, caller, examples=EXAMPLES, text=text, earlier=earlier)
 
 
 router.add_api_route("/submit", submit_page, route_class_override=PageRoute)
@@ -66,8 +80,11 @@ def submit_draft(
     """Submit the job, or say which of its lines are wrong."""
     draft = Draft.model_validate(body)
     try:
-        job = _with_files(jobfile.parse(draft.text), draft.attached)
-        spec = JobSpec.model_validate(job)
+        job, kept = jobfile.parse(draft.text), {}
+        if draft.earlier:
+            earlier = service.store.jobs.spec(draft.earlier)
+            job, kept = editing.with_args(job, earlier), earlier.files
+        spec = JobSpec.model_validate(_with_files(job, draft.attached, kept))
         if draft.check_only:
             return Answer()
         return Answer(id=add_job(service, spec, caller.name, idempotency_key, digest_of(body)).id)
@@ -78,7 +95,9 @@ def submit_draft(
         return Answer(faults=[_fault(draft.text, each["loc"], each["msg"]) for each in found])
 
 
-def _with_files(job: dict[str, Any], attached: dict[str, Any]) -> dict[str, Any]:
+def _with_files(
+    job: dict[str, Any], attached: dict[str, Any], kept: dict[str, File]
+) -> dict[str, Any]:
     """A browser gives no folders, so a listed path is met by a file of the same last name."""
     listed = job.get("files") or []
     if isinstance(listed, dict):
@@ -86,9 +105,9 @@ def _with_files(job: dict[str, Any], attached: dict[str, Any]) -> dict[str, Any]
     spare, placed = dict(attached), {}
     for index, path in enumerate(listed if isinstance(listed, list) else [listed]):
         name = PurePosixPath(str(path)).name
-        if name not in attached:
+        if name not in attached and str(path) not in kept:
             refuse(f"attach {name!r} below", "files", index)
-        placed[str(path)] = attached[name]
+        placed[str(path)] = attached[name] if name in attached else kept[str(path)]
         spare.pop(name, None)
     return job | {"files": spare | placed}
 

@@ -3,7 +3,7 @@
 from nmservice.plots.catalogue import NAMES, compare, figure
 from nmservice.plots.classic import counts, point, values
 from nmservice.plots.live import Live, interactive
-from nmservice.plots.pages import report
+from nmservice.plots.pages import answer, report
 from nmservice.plots.simplex import contours
 from nmservice.plots.style import Figure
 
@@ -11,6 +11,7 @@ __all__ = [
     "NAMES",
     "Figure",
     "Live",
+    "answer",
     "compare",
     "contours",
     "counts",

@@ -1,28 +1,48 @@
-"""A job's figures, by name."""
+"""A job's figures, by name, and those that its pages show."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
-from nmservice.plots import iterations, progress, simplex
-from nmservice.plots.progress import Against, Scale
+from nmservice.plots import fits, importance, iterations, progress, simplex, trials
+from nmservice.plots.progress import Against
+from nmservice.plots.scales import Scale, free_columns
 from nmservice.plots.style import Figure
 from nmservice.spec.samples import Samples
 
-NAMES = "value", "time", "slots", "variables", "simplex", "size", "steps"
+OPTIMIZER = "time", "slots", "variables", "simplex", "size", "steps"
+NAMES = (
+    *("fit", "residuals", "correlations", "value", "importance", "slices", "parallel", "output"),
+    *OPTIMIZER,
+)
+MOST_SERIES = 12
 
 
 def figure(
     samples: Samples,
-    name: str = "value",
+    name: str | None = "value",
     *,
     scale: Scale = "auto",
     pair: Sequence[str] | None = None,
+    series: int | str | None = None,
+    output: str | None = None,
 ) -> Figure:
-    """`scale` is for the value's axis, and `pair` names the variables of the simplex's plane."""
+    """With no name, a fit's own figure or else the best value.
+
+    `scale` is for the value's axis, and `pair` names the variables of the simplex's plane.
+    """
+    if name is None:
+        name = "fit" if fits.measured_series(samples) else "residuals" if samples.fit else "value"
     _check("name", name, NAMES)
     _check("scale", scale, get_args(Scale))
     drawers: dict[str, Callable[[], Figure]] = {
+        "fit": lambda: fits.comparison(samples, series),
+        "residuals": lambda: fits.residuals(samples),
+        "correlations": lambda: fits.correlations(samples),
         "value": lambda: progress.best_by_evaluations(samples, scale),
+        "importance": lambda: importance.importance(samples),
+        "slices": lambda: trials.slices(samples, scale),
+        "parallel": lambda: trials.parallel(samples),
+        "output": lambda: trials.output(samples, output),
         "time": lambda: progress.best_by_time(samples, scale),
         "slots": lambda: progress.slots(samples),
         "variables": lambda: iterations.variables(samples),
@@ -31,6 +51,45 @@ def figure(
         "steps": lambda: iterations.steps(samples),
     }
     return drawers[name]()
+
+
+def of_the_problem(
+    samples: Samples, scale: Scale = "auto", outputs: Sequence[str] = ()
+) -> dict[str, Figure]:
+    """The figures that suit this job, in a page's order. Repeats have keys such as `fit-2`."""
+    series, several = fits.measured_series(samples), len(free_columns(samples.job)) > 1
+    errors = (samples.job.fit and samples.job.fit.standard_errors) or {}
+    wanted = {
+        "residuals": samples.fit and len(samples.fit.series) > len(series[:MOST_SERIES]),
+        "correlations": sum(error is not None for error in errors.values()) > 1,
+        "value": True,
+        "importance": several,
+        "slices": True,
+        "parallel": several,
+    }
+    return {
+        **_numbered("fit", [fits.comparison(samples, i) for i in range(len(series))[:MOST_SERIES]]),
+        **{name: figure(samples, name, scale=scale) for name in wanted if wanted[name]},
+        **_numbered("output", [trials.output(samples, name) for name in outputs]),
+    }
+
+
+def _numbered(name: str, figures: list[Figure]) -> dict[str, Figure]:
+    return {f"{name}-{n}" if n > 1 else name: each for n, each in enumerate(figures, 1)}
+
+
+def output_choices(samples: Samples) -> list[str]:
+    """What is worth drawing against the runs. The value is, if there is noise or more to see."""
+    names = trials.output_names(samples)
+    if samples.job.spec.get("noise"):
+        return list(dict.fromkeys(["f", *names]))
+    return list(dict.fromkeys([*names, "f"])) if names else []
+
+
+def of_the_optimizer(
+    samples: Samples, scale: Scale = "auto", pair: Sequence[str] | None = None
+) -> dict[str, Figure]:
+    return {name: figure(samples, name, scale=scale, pair=pair) for name in OPTIMIZER}
 
 
 def compare(

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from nmservice.plots import style
+from nmservice.plots.scales import Variable, coordinate, small_axis, span
 from nmservice.plots.style import Figure
 from nmservice.spec.samples import Samples
+from nmservice.spec.views import Iteration
 
 MOST_STRIPS = 6
 """Variables that get a plot each. More share a map."""
@@ -28,11 +30,11 @@ def _strips(
     data, labels, share = [], [], 1 / len(declared)
     axes: dict[str, Any] = {}
     for index, (variable, path) in enumerate(zip(declared, paths, strict=True)):
-        suffix, colour = str(index + 1) if index else "", style.colour(index)
+        suffix, colour = style.suffix(index), style.colour(index)
         foot, top = max(1 - (index + 1) * share, 0), 1 - index * share - 0.05 * bool(index)
         data.append(style.line(numbers, path, colour, yaxis=f"y{suffix}"))
         log = variable["scale"] == "log"
-        axes[f"yaxis{suffix}"] = style.axis(log=log, domain=[foot, top], nticks=4)
+        axes[f"yaxis{suffix}"] = small_axis("", path, log, ticks=3, domain=[foot, top])
         place = {"xref": "paper", "yref": "paper", "x": 1, "y": top, "yanchor": "bottom"}
         name = {"text": style.plain(variable["name"]), "font": {"color": colour, "weight": 600}}
         labels.append(place | name | {"showarrow": False, "borderpad": 0})
@@ -90,15 +92,33 @@ def _shares(path: list[float | None]) -> list[float | None]:
 
 
 def size(samples: Samples) -> Figure:
-    numbers = [each.number for each in samples.iterations]
-    sizes = [each.size or None for each in samples.iterations]
+    """Each variable counts as a share of its own range, so that no unit outweighs the others."""
+    declared, whole = samples.job.spec["variables"], [i for i in samples.iterations if i.simplex]
+    shown = whole or samples.iterations
+    numbers, sizes = [each.number for each in shown], [each.size or None for each in shown]
+    if whole:
+        paths = zip(*(each.x for each in whole), strict=True)
+        spans = [span(v, filter(None, path)) for v, path in zip(declared, paths, strict=True)]
+        sizes = [_width(each, declared, spans) or None for each in whole]
+    title = "width, as a share of the range" if whole else "longest edge, in the variables' units"
     return style.figure(
         "Size of the simplex",
         [style.line(numbers, sizes, style.GREEN)],
         "The method holds one point" if numbers else style.NOTHING,
         xaxis=_iteration_axis(numbers),
-        yaxis=style.axis("longest edge", style.suits_log(sizes)),
+        yaxis=style.axis(title, style.suits_log(style.finite(sizes))),
     )
+
+
+def _width(iteration: Iteration, declared: list[Variable], spans: list[float]) -> float:
+    """Along the variable in which the simplex is widest."""
+    widths = []
+    columns = zip(*iteration.simplex or (), strict=True)
+    for column, variable, whole in zip(columns, declared, spans, strict=True):
+        values = [value for value in column if value is not None] or [1.0]
+        low, high = (coordinate(end(values), variable) for end in (min, max))
+        widths.append(high / whole - low / whole)
+    return max(widths)
 
 
 def steps(samples: Samples) -> Figure:

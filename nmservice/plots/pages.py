@@ -2,20 +2,22 @@
 
 import base64
 import hashlib
-import json
+import html
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from nmservice import __version__
-from nmservice.plots import words
-from nmservice.plots.catalogue import NAMES, figure
+from nmservice.plots import result, words
+from nmservice.plots.catalogue import of_the_optimizer, of_the_problem, output_choices
 from nmservice.plots.style import Figure
 from nmservice.spec.samples import Samples
+from nmservice.spec.views import Job
 
+MOST_OUTPUTS = 6
 STATIC = files("nmservice.plots") / "static"
 PLOTLY = files("plotly") / "package_data" / "plotly.min.js"
 
@@ -27,19 +29,29 @@ templates = Environment(
     lstrip_blocks=True,
 )
 templates.filters |= {
-    f.__name__: f for f in (words.number, words.count, words.times, words.duration)
+    f.__name__: f
+    for f in (words.number, words.count, words.times, words.duration, words.brief, words.indented)
 }
-templates.filters["indented"] = partial(json.dumps, indent=2, ensure_ascii=False)
-templates.globals |= {f.__name__: f for f in (words.verdict, words.no_value, words.place, zip)}
+templates.filters["unescaped"] = html.unescape  # from the form that Plotly needs
+templates.globals |= {"words": words, "result": result, "verdict": words.verdict, "zip": zip}
 templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
 def report(samples: Samples) -> str:
     """A job's result and figures, as one HTML file that loads nothing else."""
-    figures = {name: figure(samples, name) for name in NAMES}
     return _alone(
-        "report.html", version=__version__, samples=samples, job=samples.job, figures=figures
+        "report.html",
+        version=__version__,
+        samples=samples,
+        job=samples.job,
+        problem=of_the_problem(samples, outputs=output_choices(samples)[:MOST_OUTPUTS]),
+        optimizer=of_the_optimizer(samples),
     )
+
+
+def answer(job: Job) -> str:
+    """The verdict, the variables and the findings, as a piece of HTML with no script or style."""
+    return templates.get_template("answer.html").render(job=job)
 
 
 def sheet(figures: Sequence[Figure], reloading: bool = False) -> str:

@@ -1,41 +1,56 @@
 """Figures of how the value falls and of how the slots are used."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, TypeAlias
 
 from nmservice.plots import style, words
+from nmservice.plots.scales import Height, Scale, sign, small_axis, value_axis, worst_shown
 from nmservice.plots.style import Figure, Trace
 from nmservice.spec.samples import Run, Samples
 
-Scale: TypeAlias = Literal["auto", "linear", "log", "gap"]
-"""`gap` is the distance from the best value on a log scale, which shows the last digits settle."""
 Against: TypeAlias = Literal["evaluations", "seconds"]
-Height: TypeAlias = Callable[[float], float]
 
 UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60)
-FAILURES = "failed", "timeout"
 
 
 def best_by_evaluations(samples: Samples, scale: Scale = "auto") -> Figure:
-    height, yaxis = _value_axis([samples], scale)
-    return style.figure(
-        "Best value by evaluations",
-        _staircase(samples, "evaluations", 1, height, style.BLUE, "best"),
-        words.no_value(samples.job),
-        xaxis=_count_axis([samples]),
-        yaxis=yaxis,
-    )
+    """If the last gains would be too small to see, a second panel shows them."""
+    height, yaxis = value_axis([samples], scale)
+    data = _staircase(samples, "evaluations", 1, height, style.BLUE, "best")
+    layout: dict[str, Any] = {"xaxis": _count_axis([samples]), "yaxis": yaxis}
+    if samples.job.spec.get("noise"):
+        layout["caption"] = (
+            "With noise, the best value so far is a lucky draw until it is confirmed."
+        )
+    elif scale == "auto" and _ends_flat(samples, yaxis["type"] == "log"):
+        gap, _ = value_axis([samples], "gap")
+        steps, _ = _staircase(samples, "evaluations", 1, gap, style.GREEN, "best")
+        data.append(steps | {"yaxis": "y2"})
+        yaxis["domain"], layout["xaxis"]["anchor"] = [0.46, 1], "y2"
+        layout["yaxis2"] = small_axis("from the best", steps["y"], log=True, domain=[0, 0.4])
+        layout["caption"] = (
+            "Below, the last gains: the distance from the best value, on a log scale."
+        )
+    return style.figure("Best value by evaluations", data, words.no_value(samples.job), **layout)
+
+
+def _ends_flat(samples: Samples, log: bool) -> bool:
+    """Whether several of the new best values lie within a hundredth of the axis from the last."""
+    values = [each.f for each in samples.improvements if each.f or not log]
+    places = [math.log(f) if log else f / 2 for f in values]
+    return sum(abs(place - places[-1]) < abs(places[0] - places[-1]) / 100 for place in places) > 2
 
 
 def best_by_time(samples: Samples, scale: Scale = "auto") -> Figure:
-    height, yaxis = _value_axis([samples], scale)
+    height, yaxis = value_axis([samples], scale)
     unit, xaxis = _time_axis(samples.job.timing.seconds, rangemode="tozero")
 
     def ends(runs: Iterable[Run]) -> list[float]:
         return [(run.started + run.seconds) / unit for run in runs]
 
     shown = _without_outliers(samples)
-    failed = [run for run in samples.runs if run.status in FAILURES]
+    failed = [run for run in samples.runs if run.status in words.FAILURES]
     heights = style.finite(height(f) for _, f in shown)
     data = [
         style.dots(ends(run for run, _ in shown), heights, style.GREY, 4, name="runs", opacity=0.6),
@@ -67,7 +82,7 @@ def compare(
     jobs: Sequence[Samples], against: Against = "evaluations", scale: Scale = "auto"
 ) -> Figure:
     """The best values of several jobs."""
-    height, yaxis = _value_axis(jobs, scale)
+    height, yaxis = value_axis(jobs, scale)
     longest = max((samples.job.timing.seconds for samples in jobs), default=0)
     unit, xaxis = _time_axis(longest, rangemode="tozero")
     if against == "evaluations":
@@ -90,7 +105,7 @@ def slots(samples: Samples) -> Figure:
     unit, xaxis = _time_axis(job.timing.seconds)
     kinds: dict[str, list[Run]] = {"used": [], "unused guess": [], "failed": []}
     for run in runs:
-        kind = "failed" if run.status in FAILURES else "used" if run.used else "unused guess"
+        kind = "failed" if run.status in words.FAILURES else "used" if run.used else "unused guess"
         kinds[kind].append(run)
     colours = style.BLUE, style.GREY, style.RED
     data = [
@@ -147,29 +162,10 @@ def _staircase(
     return [steps | group, tail | group | {"showlegend": False, "hoverinfo": "skip"}]
 
 
-def _value_axis(jobs: Sequence[Samples], scale: Scale) -> tuple[Height, dict[str, Any]]:
-    values = [each.f for samples in jobs for each in samples.improvements]
-    if scale == "gap" and len(set(values)) > 1:
-        best = (max if all(_sign(samples) < 0 for samples in jobs) else min)(values)
-        return lambda f: abs(f - best), style.axis("distance from the best value", log=True)
-    possible = any(values) and min(values) >= 0
-    log = possible and (scale == "log" or (scale == "auto" and style.suits_log(values)))
-    return lambda f: f, style.axis("value", log)
-
-
-def _sign(samples: Samples) -> int:
-    return -1 if samples.job.spec["goal"] == "maximize" else 1
-
-
 def _without_outliers(samples: Samples) -> list[tuple[Run, float]]:
-    """The runs' values, but for any so bad that they would flatten the curve."""
-    sign = _sign(samples)
     valued = [(run, run.f) for run in samples.runs if run.status == "ok" and run.f is not None]
-    if not valued or not samples.improvements:
-        return []
-    costs = sorted(sign * f for _, f in valued)
-    worst = max(sign * samples.improvements[0].f, costs[int(0.9 * len(costs))])
-    return [(run, f) for run, f in valued if sign * f <= worst]
+    worst = worst_shown(samples, (f for _, f in valued))
+    return [(run, f) for run, f in valued if sign(samples.job) * f <= worst]
 
 
 def _count_axis(jobs: Sequence[Samples]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nmservice.plots import style
 from nmservice.plots.iterations import height
+from nmservice.plots.scales import is_fixed, small_axis
 from nmservice.plots.style import Figure, Trace
 from nmservice.spec.samples import Samples
 from nmservice.spec.views import Iteration
@@ -20,7 +21,7 @@ AT_ONCE = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"durati
 
 def default_pair(variables: list[dict[str, Any]]) -> list[str]:
     """The first two variables, fixed ones last."""
-    ranked = sorted(variables, key=lambda v: v["lower"] is not None and v["lower"] == v["upper"])
+    ranked = sorted(variables, key=is_fixed)
     return [variable["name"] for variable in ranked[:2]]
 
 
@@ -55,8 +56,10 @@ def moving(samples: Samples, pair: Sequence[str] | None = None) -> Figure:
         style.dots(**best, color=style.BLUE, size=9, showlegend=False, **hover),
     ]
     axes = [
-        style.axis(style.plain(variables[c]["name"]), variables[c]["scale"] == "log")
-        for c in columns
+        small_axis(
+            style.plain(variables[c]["name"]), data[0][xy], variables[c]["scale"] == "log", 6
+        )
+        for c, xy in zip(columns, "xy", strict=False)
     ]
     figure = style.figure(
         "The simplex" if shown[0].simplex else "Path of the best point",

@@ -2,8 +2,9 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 Figure: TypeAlias = dict[str, Any]
 """Plotly's `data` and `layout`, as plain JSON data."""
@@ -12,8 +13,10 @@ Trace: TypeAlias = dict[str, Any]
 BLUE, ORANGE, GREEN, RED = "#3b82f6", "#e8890c", "#10a37f", "#e5484d"
 SERIES = BLUE, ORANGE, GREEN, "#a866e8", "#e0529c", "#0ea5c6", "#a39a16", RED
 GREY, FAINT, CLEAR = "#8a94a3", "rgba(138,148,163,0.22)", "rgba(0,0,0,0)"
+INK = "#4b5563"
+"""For measurements. A dark page swaps it for a light one."""
 FONT = "system-ui, -apple-system, 'Segoe UI', 'Liberation Sans', sans-serif"
-LOG_RATIO = 100
+LOG_RATIO = 10
 """Values suit a log scale when the largest is this many times the smallest."""
 NOTHING = "Nothing to show yet"
 
@@ -59,6 +62,12 @@ def count_axis(title: str, last: float, **more: Any) -> dict[str, Any]:
     return axis(title, **more) | ({"dtick": 1} if last < 8 else {})
 
 
+def row_axis(labels: list[str]) -> dict[str, Any]:
+    """Labels at 0, 1, ... from the top. Unlike categories, two may read the same."""
+    places = list(range(len(labels)))
+    return axis(tickvals=places, ticktext=labels, autorange="reversed", showgrid=False)
+
+
 def line(x: Iterable[Any], y: Iterable[Any], color: str = BLUE, **more: Any) -> Trace:
     x = list(x)
     return {
@@ -78,11 +87,39 @@ def dots(x: Iterable[Any], y: Iterable[Any], color: str, size: float = 5, **more
     return line(x, [], color, mode="markers", marker=marker, **more) | {"y": list(y)}
 
 
-def figure(title: str, data: list[Trace], empty: str = NOTHING, **layout: Any) -> Figure:
-    """A figure of the traces that have points. With none, it says `empty`."""
+def suffix(panel: int) -> str:
+    """Plotly's ending for the names of the axes of a panel, counted from 0."""
+    return str(panel + 1) if panel else ""
+
+
+def on(panel: int, traces: Iterable[Trace]) -> list[Trace]:
+    axes = {"xaxis": f"x{suffix(panel)}", "yaxis": f"y{suffix(panel)}"}
+    return [trace | axes for trace in traces]
+
+
+def rule(along: Literal["x", "y"], at: float, panel: int = 0, **line: Any) -> dict[str, Any]:
+    """A line across a panel, where the axis `along` has the value `at`."""
+    other = "y" if along == "x" else "x"
+    place = {f"{along}0": at, f"{along}1": at, f"{other}0": 0, f"{other}1": 1}
+    axes = {f"{along}ref": along + suffix(panel), f"{other}ref": f"{other}{suffix(panel)} domain"}
+    return (
+        {"type": "line", "layer": "below", "line": {"color": GREY, "width": 1, **line}}
+        | place
+        | axes
+    )
+
+
+def figure(
+    title: str, data: list[Trace], empty: str = NOTHING, caption: str = "", **layout: Any
+) -> Figure:
+    """A figure of the traces that have points. With none, it says `empty`.
+
+    A page shows the `caption` under it.
+    """
     data = [trace for trace in data if any(y is not None for y in trace["y"])]
     if not data:
-        note = {"text": empty, "showarrow": False, "xref": "paper", "yref": "paper"}
+        caption, text = "", "<br>".join(textwrap.wrap(empty, 44))
+        note = {"text": text, "showarrow": False, "xref": "paper", "yref": "paper"}
         layout = {"annotations": [note], "xaxis": {"visible": False}, "yaxis": {"visible": False}}
     shared = {
         "title": {"text": title, "x": 0.01, "xanchor": "left", "font": {"size": 15}},
@@ -97,4 +134,5 @@ def figure(title: str, data: list[Trace], empty: str = NOTHING, **layout: Any) -
         "modebar": {"bgcolor": CLEAR, "color": GREY, "activecolor": BLUE},
         "hovermode": "closest",
     }
-    return {"data": data, "layout": shared | layout}
+    meta = {"caption": caption, **layout.get("meta", {})}
+    return {"data": data, "layout": shared | layout | {"meta": meta}}

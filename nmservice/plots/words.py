@@ -1,10 +1,19 @@
 """Numbers and a job's state as a page says them."""
 
+import json
 import math
+import re
+from itertools import islice
 from typing import Any, NamedTuple
 
 from nmservice.spec.views import Job
 
+FAILURES = "failed", "timeout"
+PHASES = {
+    "searching": ("running", "It is searching, so the answer below may still change."),
+    "checking": ("checking", "It has a candidate, and is testing whether that is a minimum."),
+    "confirming": ("confirming", "It is making fresh runs at the answer."),
+}
 NONE = "\N{EN DASH}"
 
 
@@ -22,7 +31,9 @@ def verdict(job: Job) -> Verdict:
         if job.status == "paused":
             return Verdict("idle", "paused", "Paused", "No new runs start until it is resumed.")
         tone = "busy" if job.status == "running" else "idle"
-        return Verdict(tone, job.status, job.status.capitalize(), job.waiting or "")
+        label, detail = PHASES.get(job.progress.phase or "", ("running", ""))
+        label, detail = (label, detail) if job.status == "running" else (job.status, "")
+        return Verdict(tone, label, label.capitalize(), job.waiting or detail)
     if job.status == "failed":
         return Verdict("bad", "failed", "Failed", job.stop.message)
     if job.status == "cancelled":
@@ -45,12 +56,45 @@ def number(value: Any, digits: int = 7) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
+def to_error(value: float, error: float | None) -> str:
+    """A value, down to the place of the second digit of its error."""
+    if not error or not math.isfinite(error):
+        return number(value)
+    place = int(f"{error:.1e}".partition("e")[2]) - 1
+    size = int(f"{max(abs(value), error):e}".partition("e")[2])
+    if size - place > 11:  # an exact fit, whose error is only rounding
+        return number(value, 10)
+    if -5 < size < 7:
+        return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
+    return f"{value / 10.0**size:.{size - place}f}e{size}"
+
+
 def count(value: int) -> str:
     return f"{value:,}"
 
 
 def times(ratio: float | None) -> str:
     return NONE if ratio is None else f"{ratio:.{1 if ratio >= 0.1 else 3}f}\N{MULTIPLICATION SIGN}"
+
+
+def brief(value: Any, most: int = 60) -> str:
+    """Any output, in a few words."""
+    if isinstance(value, list | dict) and (len(value) > 4 or len(str(value)) > most):
+        return f"[{len(value):,} values]" if isinstance(value, list) else f"{{{len(value):,} keys}}"
+    text = number(value)
+    return text if len(text) <= most else f"{text[: most - 1]}…"
+
+
+def outputs(values: dict[str, Any], most: int = 12) -> str:
+    shown = [f"{brief(name)} = {brief(value)}" for name, value in islice(values.items(), most)]
+    return ", ".join(shown) + f", and {len(values) - most:,} more" * (len(values) > most)
+
+
+def indented(value: Any, most: int = 20_000) -> str:
+    """JSON for reading: a line for each key, with a list of plain values on one line."""
+    text = json.dumps(value, indent=2, ensure_ascii=False)
+    text = re.sub(r"\[\n[^][{}]*\]", lambda found: re.sub(r"\n\s*", " ", found[0]), text)
+    return text if len(text) <= most else f"{text[:most]}…"
 
 
 def duration(seconds: float) -> str:

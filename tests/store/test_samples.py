@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from sqlalchemy import event
 
+from nmservice.spec.thinning import CELLS, MOST_NUMBERS, MOST_ROWS
 from nmservice.store.errors import NotFound
 from nmservice.store.ledger import Changes
-from nmservice.store.samples import CELLS, MOST_NUMBERS, MOST_ROWS
 from nmservice.store.store import Store
 from tests import awkward, virtual
 

@@ -14,7 +14,7 @@ let asked = false; // the reader wants a change, so even a part that they are re
 
 // Makes `old` like `fresh` but keeps its nodes, and with them focus, ticks and scrolling.
 function patch(old, fresh) {
-  if (old.isEqualNode(fresh)) return;
+  if (old.hasAttribute?.("data-kept") || old.isEqualNode(fresh)) return;
   if (!(old instanceof Element)) return void (old.nodeValue = fresh.nodeValue);
   for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) old.setAttribute(name, value);

@@ -55,7 +55,8 @@ async function send(checkOnly) {
     throw new Error("the files pass 45 MB; install large ones on the workers");
   }
   const attached = Object.fromEntries(await Promise.all(files.map(encode)));
-  const body = JSON.stringify({ text: editor.value, attached, check_only: checkOnly });
+  const earlier = byId("draft").dataset.earlier || null;
+  const body = JSON.stringify({ text: editor.value, attached, earlier, check_only: checkOnly });
   const { id, faults } = await (await call("POST", `${ROOT}submit`, body, { "Idempotency-Key": key })).json();
   if (id) return location.assign(`${ROOT}jobs/${id}`);
   show(faults);

@@ -3,17 +3,33 @@
 
 const drawFigures = (() => {
   const touch = matchMedia("(pointer: coarse)").matches;
+  const INK = '"#4b5563"'; // as in style.py
+  const PANEL_WIDTH = 250;
   const CONFIG = {
-    responsive: true,
     displayModeBar: touch ? false : "hover",
     displaylogo: false,
-    modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+    modeBarButtons: [[saver("svg", "disk"), saver("png", "camera"), "zoom2d", "pan2d", "resetScale2d"]],
   };
   const dark = matchMedia("(prefers-color-scheme: dark)");
+  const tabs = [...document.querySelectorAll("[role=tab]")];
   const drawn = new WeakMap();
+  const colour = (name) => getComputedStyle(document.body).getPropertyValue(name);
 
-  function fitToPage(layout) {
-    const color = getComputedStyle(document.body).getPropertyValue("--faint");
+  // Saves the figure as it is zoomed, black on white and with no title, as a paper wants it.
+  function saver(format, icon) {
+    const click = (plot) => {
+      const section = plot.closest(".figure");
+      const text = JSON.stringify({ data: plot.data, layout: plot.layout });
+      const { data, layout } = JSON.parse(text.replaceAll(`"${colour("--ink")}"`, '"#000"'));
+      const font = { family: "Helvetica, Arial, sans-serif", size: 13, color: "#000" };
+      const paper = { ...layout, font, paper_bgcolor: "#fff", plot_bgcolor: "#fff" };
+      const size = { width: plot.clientWidth, height: layout.height, scale: format === "png" ? 4 : 1 };
+      Plotly.downloadImage({ data, layout: paper }, { format, filename: section.id.slice(5), ...size });
+    };
+    return { name: format, title: `Save as ${format.toUpperCase()}`, icon: Plotly.Icons[icon], click };
+  }
+
+  function fitToPage(layout, width) {
     const view = JSON.stringify([layout.xaxis.title, layout.yaxis.title, layout.yaxis.type]);
     return {
       ...layout,
@@ -22,10 +38,17 @@ const drawFigures = (() => {
       height: layout.height - 50,
       margin: { ...layout.margin, t: 26 },
       legend: { ...layout.legend, x: 0, xanchor: "left" },
-      font: { ...layout.font, color },
+      font: { ...layout.font, color: colour("--faint") },
       dragmode: touch ? false : "zoom", // a finger must be able to scroll the page
       uirevision: view, // the reader's zoom outlives new data
+      ...(layout.grid && fewerAcross(layout, width)),
     };
+  }
+
+  function fewerAcross({ grid, height, meta }, width) {
+    const columns = Math.min(grid.columns, Math.max(1, Math.floor(width / PANEL_WIDTH)));
+    const rows = Math.ceil(meta.panels / columns);
+    return { grid: { ...grid, columns, rows }, height: 60 + ((height - 110) / grid.rows) * rows };
   }
 
   // The axis's range around some values, with room on either side.
@@ -57,28 +80,50 @@ const drawFigures = (() => {
 
   function draw(section, force) {
     const text = section.querySelector("script").textContent;
-    const isNew = drawn.get(section) !== text;
-    if (!isNew && !force) return;
-    drawn.set(section, text);
-    const { data, layout, frames } = JSON.parse(text);
-    const figure = { data, layout: fitToPage(layout), frames };
+    const width = section.clientWidth;
+    const isNew = drawn.get(section)?.text !== text;
+    if (!isNew && !force && drawn.get(section).width === width) return;
+    drawn.set(section, { text, width });
+    const { data, layout, frames } = JSON.parse(text.replaceAll(INK, `"${colour("--ink")}"`));
+    const figure = { data, layout: fitToPage(layout, width), frames };
     const slider = section.querySelector(".slider"), plot = section.querySelector(".plot");
     slider.hidden = !frames;
     slider.oninput = () => draw(section, true);
     if (frames) showFrame(slider, figure, isNew);
     plot.style.height = `${figure.layout.height}px`;
+    plot.style.minWidth = `${layout.meta.least_width ?? 0}px`;
+    figure.layout.width = plot.clientWidth;
     return Plotly.react(plot, figure.data, figure.layout, CONFIG);
   }
 
-  async function drawAll(force = false) {
+  async function drawAll() {
     for (const section of document.querySelectorAll(".figure")) {
-      await draw(section, force);
-      await new Promise((resolve) => setTimeout(resolve)); // keys and clicks get their turn
+      if (!section.offsetParent) continue; // it is drawn when its tab is shown
+      if (await draw(section)) await new Promise((resolve) => setTimeout(resolve)); // keys and clicks get their turn
     }
     document.body.dataset.drawn = "";
   }
 
-  dark.addEventListener("change", () => drawAll(true));
-  drawAll();
+  function showTab(shown) {
+    for (const tab of tabs) {
+      tab.ariaSelected = tab === shown;
+      document.getElementById(tab.getAttribute("aria-controls")).hidden = tab !== shown;
+    }
+    delete document.body.dataset.drawn;
+    drawAll();
+  }
+
+  for (const tab of tabs) {
+    tab.onclick = () => {
+      history.replaceState(null, "", `#${tab.id.slice(4)}`);
+      showTab(tab);
+    };
+  }
+  dark.addEventListener("change", () => {
+    document.querySelectorAll(".figure").forEach((section) => drawn.delete(section));
+    drawAll();
+  });
+  addEventListener("resize", drawAll);
+  showTab(tabs.find((tab) => location.hash === `#${tab.id.slice(4)}`) ?? tabs[0]);
   return drawAll;
 })();

@@ -1,0 +1,75 @@
+"""Several jobs side by side: their answers, and what differs in their specs."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeAlias
+
+from nmservice.plots import result, words
+from nmservice.spec.views import Job
+
+Lines: TypeAlias = dict[str, list[str]]
+"""A cell for each job, by the line's label."""
+MOST_LINES = 200
+
+
+def tables(jobs: Sequence[Job], files: Sequence[dict[str, str]]) -> dict[str, Lines]:
+    """`files` has a digest of each of a job's files."""
+    found = {"Result": _lines([_result(job) for job in jobs])}
+    if variables := _lines([_variables(job) for job in jobs]):
+        found["Variables"] = variables
+    if len(jobs) > 1:
+        specs = [_settings(job, digests) for job, digests in zip(jobs, files, strict=True)]
+        found["What differs in the jobs"] = _differences(specs)
+    return found
+
+
+def _lines(columns: list[dict[str, str]]) -> Lines:
+    labels = islice({label: None for column in columns for label in column}, MOST_LINES)
+    return {label: [column.get(label, words.NONE) for column in columns] for label in labels}
+
+
+def _result(job: Job) -> dict[str, str]:
+    cells = {"Status": words.verdict(job).label, "Best value": result.best_value(job)}
+    if job.fit:
+        cells["Reduced chi-square"] = words.number(job.fit.reduced_chi_square, 4)
+    if job.findings:
+        kinds = (result.FINDINGS.get(each.kind, each.kind) for each in job.findings)
+        cells["Findings"] = ", ".join(dict.fromkeys(kinds))
+    return cells
+
+
+def _variables(job: Job) -> dict[str, str]:
+    return {
+        row.variable["name"]: " ".join(
+            filter(None, [row.value, row.error, row.flag and f"({row.flag})"])
+        )
+        for row in result.rows(job)
+    }
+
+
+def _settings(job: Job, files: dict[str, str]) -> dict[str, Any]:
+    spec = {key: value for key, value in job.spec.items() if key != "name"}
+    spec["variables"] = {each["name"]: each for each in spec["variables"]}
+    spec["files"] = {name: f"content {digest[:8]}" for name, digest in files.items()}
+    return dict(_leaves(spec))
+
+
+def _leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list) and any(isinstance(item, dict | str) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        yield path, value
+        return
+    for key, item in value.items():
+        yield from _leaves(item, f"{path}.{key}" if path else key)
+
+
+def _differences(specs: list[dict[str, Any]]) -> Lines:
+    """Of another method, only its name is given: all its options would differ too."""
+    keys = {key: None for spec in specs for key in spec}
+    differing = [key for key in keys if any(spec.get(key) != specs[0].get(key) for spec in specs)]
+    if "method.name" in differing:
+        differing = [k for k in differing if k == "method.name" or not k.startswith("method.")]
+    return {
+        key: [words.brief(spec.get(key), 200) for spec in specs] for key in differing[:MOST_LINES]
+    }

@@ -1,0 +1,70 @@
+"""A stored job as a job file, to be edited and run again."""
+
+import io
+from typing import Any, Literal, get_origin
+
+from pydantic import BaseModel, ValidationError
+from ruamel.yaml import YAML
+
+from nmservice.spec.job import METHOD, JobSpec
+
+LONGEST_ARGS = 20_000
+KEPT = "as in the earlier job"
+"""Stands in the text for `args` that are too long to edit."""
+
+
+def job_file(spec: JobSpec, id: str) -> str:
+    """`spec` has the keys of `stop` that its user gave. Keys at their defaults are left out."""
+    job = _without_defaults(spec, spec.stored())
+    job["method"] = _method(spec)
+    job["stop"] = {key: getattr(spec.stop, key) for key in spec.given_stop}
+    if len(str(job["objective"].get("args"))) > LONGEST_ARGS:
+        job["objective"]["args"] = KEPT
+    job["reuse"] = [id]
+    job["files"] = [name for name in sorted(spec.files) if name not in spec.reuse]
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.default_flow_style, yaml.width = None, 200
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.indent(sequence=4, offset=2)
+    yaml.dump({key: value for key, value in job.items() if value not in ({}, [])}, text)
+    return text.getvalue()
+
+
+def with_args(job: dict[str, Any], earlier: JobSpec) -> dict[str, Any]:
+    objective = job.get("objective")
+    if isinstance(objective, dict) and objective.get("args") == KEPT:
+        return job | {"objective": objective | {"args": getattr(earlier.objective, "args", {})}}
+    return job
+
+
+def _without_defaults(model: Any, stored: Any) -> Any:
+    """Unlike pydantic's `exclude_defaults`, it keeps a key that says which model this is."""
+    if isinstance(model, list):
+        return [_without_defaults(*pair) for pair in zip(model, stored, strict=True)]
+    if not isinstance(model, BaseModel) or not isinstance(stored, dict):
+        return (
+            int(stored)
+            if type(stored) is float and stored % 1 == 0 and abs(stored) < 1e6
+            else stored
+        )
+    return {
+        name: _without_defaults(getattr(model, name), stored[name])
+        for name, field in type(model).model_fields.items()
+        if name in stored
+        if getattr(model, name) != field.get_default(call_default_factory=True)
+        or (get_origin(field.annotation) is Literal and len(field.annotation.__args__) == 1)
+    }
+
+
+def _method(spec: JobSpec) -> dict[str, Any] | str:
+    """Only the options that would not be filled in again, since an edit may change those."""
+    space, whole = spec.problem().spaces(seed=spec.seed)[0], spec.method.model_dump(mode="json")
+    options = dict(whole)
+    for key in reversed([key for key in whole if key != "name"]):
+        fewer = {name: value for name, value in options.items() if name != key}
+        try:
+            same = METHOD.validate_python(fewer).complete(space).model_dump(mode="json") == whole
+        except ValidationError:
+            same = False
+        options = fewer if same else options
+    return options if len(options) > 1 else str(options["name"])

@@ -1,0 +1,83 @@
+"""The axes of the value and of the variables."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, TypeAlias
+
+from nmservice.plots import style
+from nmservice.spec.samples import Samples
+from nmservice.spec.views import Job
+
+Scale: TypeAlias = Literal["auto", "linear", "log", "gap"]
+"""`gap` is the distance from the best value on a log scale, which shows the last digits settle."""
+Height: TypeAlias = Callable[[float], float]
+Variable: TypeAlias = dict[str, Any]
+
+
+def sign(job: Job) -> int:
+    return -1 if job.spec["goal"] == "maximize" else 1
+
+
+def value_axis(jobs: Sequence[Samples], scale: Scale) -> tuple[Height, dict[str, Any]]:
+    """Where a value is drawn, and the axis."""
+    values = [each.f for samples in jobs for each in samples.improvements]
+    if scale == "gap" and len(set(values)) > 1:
+        best = (max if all(sign(samples.job) < 0 for samples in jobs) else min)(values)
+        return lambda f: abs(f - best), style.axis("distance from the best value", log=True)
+    possible = any(values) and min(values) >= 0
+    log = possible and (scale == "log" or (scale == "auto" and style.suits_log(values)))
+    return lambda f: f, style.axis("value", log)
+
+
+def worst_shown(samples: Samples, values: Iterable[float]) -> float:
+    """A value times `sign`, beyond which runs are so bad that they would flatten the rest."""
+    costs = sorted(sign(samples.job) * f for f in values)
+    first = [sign(samples.job) * each.f for each in samples.improvements[:1]]
+    return max([*first, *costs[int(0.9 * len(costs)) :][:1]], default=math.inf)
+
+
+def small_axis(
+    title: str, values: Iterable[float | None], log: bool, ticks: int = 4, **more: Any
+) -> dict[str, Any]:
+    """An axis with room for few labels. Within a factor of ten, a log scale would add nothing."""
+    values = list(values)
+    if not (log and style.suits_log(values)):
+        return style.axis(title, nticks=ticks + 1, **more)
+    sizes = [value for value in values if value]
+    places = _round_numbers(min(sizes), max(sizes), ticks)
+    labels = [f"{place:g}".replace("e-0", "e-").replace("e+0", "e+") for place in places]
+    return style.axis(title, True, tickvals=places, ticktext=labels, **more)
+
+
+def _round_numbers(low: float, high: float, most: int) -> list[float]:
+    powers = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 1)
+    for digits in "125", "13", "1":
+        every = (float(f"{digit}e{power}") for power in powers for digit in digits)
+        if len(places := [place for place in every if low / 1.05 <= place <= high * 1.05]) <= most:
+            break
+    return places[:: math.ceil(len(places) / most)]
+
+
+def is_fixed(variable: Variable) -> bool:
+    equal = variable["lower"] is not None and variable["lower"] == variable["upper"]
+    return equal or bool(variable.get("fixed"))
+
+
+def free_columns(job: Job) -> list[int]:
+    return [index for index, each in enumerate(job.spec["variables"]) if not is_fixed(each)]
+
+
+def coordinate(value: float, variable: Variable) -> float:
+    """A value on its variable's own scale."""
+    return math.log(max(value, 5e-324)) if variable["scale"] == "log" else value
+
+
+def span(variable: Variable, values: Iterable[float]) -> float:
+    """A variable's range on its own scale: between its bounds, or else its size among `values`."""
+    lower, upper = variable["lower"], variable["upper"]
+    log = variable["scale"] == "log"
+    if lower is not None and upper is not None and not (log and lower <= 0):
+        width = coordinate(upper, variable) - coordinate(lower, variable)
+        if 0 < width < math.inf:
+            return width
+    return 1.0 if log else max(map(abs, values), default=0) or 1.0

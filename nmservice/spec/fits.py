@@ -1,0 +1,153 @@
+"""A fit's measured and simulated series at one run, and their residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BaseModel, Field
+
+from nmservice.numerics.arrays import Vector
+from nmworker.comparisons import Series as Measured
+
+MOST_POINTS = 3000
+"""That plots get of all series, and of all their curves."""
+MOST_IN_A_SERIES = 1000
+LEAST_IN_A_SERIES = 20
+
+
+class Curve(BaseModel):
+    """What the simulator gave between the measurements too, thinned."""
+
+    x: list[float] | list[str]
+    y: list[float | None]
+
+
+class Series(BaseModel):
+    """One comparison. Residuals that come from none make one series with nothing measured."""
+
+    name: str
+    x_name: str
+    y_name: str
+    log: bool = Field(default=False, description="Whether logarithms are compared.")
+    points: int = Field(description="How many residuals it has, before any thinning.")
+    left_out: int = Field(default=0, description="Rows of the file that have no measurement.")
+    x: list[int] | list[float] | list[str] = Field(
+        description="Numbers, ISO times or labels; or else each residual's place, from 1."
+    )
+    dates: bool = Field(default=False, description="Whether `x` holds ISO times.")
+    measured: list[float | None] | None = None
+    sigma: list[float | None] | None = Field(default=None, description="Null unless it was given.")
+    simulated: list[float | None] | None = Field(default=None, description="At the measured `x`.")
+    residuals: list[float | None] = Field(description="(simulated - measured) / sigma.")
+    curve: Curve | None = None
+
+
+class FitSeries(BaseModel):
+    number: int = Field(description="The run that was compared.")
+    series: list[Series]
+
+
+def assemble(
+    number: int,
+    residuals: Vector,
+    compared: Sequence[Measured] = (),
+    curves: Sequence[tuple[Sequence[float], Sequence[float]]] = (),
+    labels: Sequence[str] = (),
+    thin: bool = False,
+) -> FitSeries:
+    """The residuals are those of each comparison in turn, and then any that `labels` may name."""
+    most = min(max(MOST_POINTS // (len(compared) or 1), LEAST_IN_A_SERIES), MOST_IN_A_SERIES)
+    *parts, rest = np.split(residuals, np.cumsum([len(each.y) for each in compared], dtype=int))
+    series = []
+    for index, (measured, part) in enumerate(zip(compared, parts, strict=True)):
+        series.append(_compared(measured, part, _kept(part, most if thin else len(part))))
+        if index < len(curves) and measured.x is not None:
+            x, y = curves[index]
+            kept = _evenly(len(x), 2 * most if thin else len(x))
+            along = _along(np.asarray(x, float)[kept], measured.dates)
+            series[-1].curve = Curve(x=along, y=_listed(np.asarray(y, float)[kept]))
+    if len(rest):
+        series.append(_unmeasured(rest, labels, _kept(rest, most if thin else len(rest))))
+    return FitSeries(number=number, series=series)
+
+
+def from_residuals(
+    number: int,
+    residuals: ArrayLike,
+    x: ArrayLike | None = None,
+    measured: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+) -> FitSeries:
+    """One series, thinned. An `x` that is not a number for each residual is left out."""
+    values = np.ravel(np.asarray(residuals, float))
+    if measured is None:
+        return assemble(number, values, thin=True)
+    along = np.asarray(x) if isinstance(x, np.ndarray | list) else np.zeros(0)
+    usable = along.shape == values.shape and along.dtype.kind in "iuf"
+    series = Measured(
+        name="y",
+        x_name="x" if usable else None,
+        y_name="y",
+        x=along.astype(float) if usable else None,
+        y=np.ravel(np.asarray(measured, float)),
+        sigma=None if sigma is None else np.broadcast_to(np.ravel(sigma), values.shape),
+        dates=False,
+        log=False,
+        rows=np.arange(len(values)),
+        left_out=0,
+    )
+    return assemble(number, values, [series], thin=True)
+
+
+def _compared(measured: Measured, residuals: Vector, kept: NDArray[np.intp]) -> Series:
+    rows = measured.rows[kept] + 1
+    y, sigma = measured.y[kept], None if measured.sigma is None else measured.sigma[kept]
+    return Series(
+        name=measured.name,
+        x_name=measured.x_name or "row",
+        y_name=measured.y_name,
+        log=measured.log,
+        points=len(residuals),
+        x=rows.tolist() if measured.x is None else _along(measured.x[kept], measured.dates),
+        left_out=measured.left_out,
+        dates=measured.dates,
+        measured=_listed(y),
+        sigma=None if sigma is None else _listed(sigma),
+        simulated=_listed(measured.simulated(residuals)[kept]),
+        residuals=_listed(residuals[kept]),
+    )
+
+
+def _unmeasured(residuals: Vector, labels: Sequence[str], kept: NDArray[np.intp]) -> Series:
+    return Series(
+        name="residuals",
+        x_name="number",
+        y_name="residual",
+        points=len(residuals),
+        x=[labels[i] for i in kept] if len(labels) == len(residuals) else (kept + 1).tolist(),
+        residuals=_listed(residuals[kept]),
+    )
+
+
+def _kept(residuals: Vector, most: int) -> NDArray[np.intp]:
+    """Evenly spaced places, and those of the largest residuals, so that no outlier is hidden."""
+    if len(residuals) <= most:
+        return np.arange(len(residuals))
+    largest = np.argpartition(-np.abs(residuals), most // 20)[: most // 20]
+    return np.union1d(_evenly(len(residuals), most - len(largest)), largest)
+
+
+def _evenly(count: int, most: int) -> NDArray[np.intp]:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+def _along(x: Vector, dates: bool) -> list[Any]:
+    if not dates:
+        return list(x.tolist())
+    unit: Any = "ms" if (x % 1).any() else "s" if (x % 86400).any() else "D"
+    return list(np.datetime_as_string((x * 1000).round().astype("datetime64[ms]"), unit).tolist())
+
+
+def _listed(values: Vector) -> list[float | None]:
+    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())
