@@ -3,7 +3,8 @@
 from typing import Any, Self
 
 from nmservice.methods.base import Method, Space
-from nmservice.methods.options import MethodOptions, StopOptions
+from nmservice.methods.options import MethodOptions, RoundOptions, StopOptions
+from nmservice.methods.supervision.check.probes import Pace
 from nmservice.methods.supervision.restart import RestartOptions
 from nmservice.methods.supervision.supervisor import Supervisor
 from nmservice.methods.supervision.tolerance import RELATIVE
@@ -28,4 +29,5 @@ class SupervisedOptions(MethodOptions):
         return super().complete_stop(self.restart.with_rule(stop), space, starts)
 
     def build(self, stop: StopOptions) -> Method[Any]:
-        return Supervisor(self.moves(), stop, self.restart)
+        pace = Pace(self.size, self.asynchronous) if isinstance(self, RoundOptions) else None
+        return Supervisor(self.moves(), stop, self.restart, pace=pace)

@@ -18,10 +18,12 @@ from nmservice.methods.simplex.first import (
     nearest,
     oriented,
 )
+from nmservice.methods.supervision.check.site import Site, Verdict
+from nmservice.methods.supervision.cuts import Cuts
 from nmservice.methods.supervision.rules import Kelley
 from nmservice.methods.supervision.tolerance import Scale, Tolerance
-from nmservice.methods.supervision.tuning import RESTARTS
-from nmservice.numerics.arrays import Matrix
+from nmservice.methods.supervision.tuning import CUTTING, NOISE, RESTARTS
+from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.validation import Model, Whole, refuse
 
 
@@ -120,20 +122,45 @@ def displaced_simplex(state: State, scale: Scale) -> Matrix:
     return vertices
 
 
-def came_back(end: State, best: State, scale: Scale, tolerance: Tolerance) -> Return:
-    """How a search that began displaced has ended, compared with the best point."""
+def cutting_precision(site: Site, scale: Scale) -> float:
+    """The least gain that cutting planes can look for at this site, or 0 if they do not suit it."""
+    space, best = site.space, site.values[0]
+    if space.integer.any() or len(space.start) > CUTTING.most_variables or not best.usable:
+        return 0.0
+    size, noise = scale.of_f(best.f), 0.0 if site.noise is None else site.noise[0]
+    needed = max(CUTTING.of_slope * site.steepest, CUTTING.of_noise * noise)
+    resolves = needed <= CUTTING.coarsest * max(size, min(site.steepest, scale.highest - best.f))
+    return max(CUTTING.precision * size, needed) if resolves else 0.0
+
+
+def came_back(end: State, best: State, site: Site, scale: Scale, tolerance: Tolerance) -> Return:
+    """How a search that began displaced has ended, compared with the best point.
+
+    To end as low elsewhere is evidence only where f is smooth or the planes leave no way down.
+    A simplex may have stalled on a ridge at both places.
+    """
     x, lowest = best.vertices[0], best.values[0].f
-    f = [value.f for value in end.values if value.usable]
-    if not f:
+    if not end.values[0].usable:
         return Return.HIGHER
-    gap = np.abs(end.vertices[0] - x)
-    if (gap <= np.where(end.space.integer, 0.5, 1e-5 * scale.of_x(x))).all():
+    gap, rise = np.abs(end.vertices[0] - x), end.values[0].f - lowest
+    gap[list(site.idle)] = 0
+    displacement = RESTARTS.displacement * default_steps(end.space, scale.of_x(x))
+
+    def within(limits: Vector) -> bool:
+        return bool((gap <= np.where(end.space.integer, 0.5, limits)).all())
+
+    if isinstance(end, Cuts) and rise > CUTTING.agreement * end.precision:
+        return Return.HIGHER
+    if within(1e-5 * scale.of_x(x)):
         return Return.SAME
     # Far down an endless valley, the rounding of x looks just like noise round a minimum.
     if scale.space.strayed(x, RESTARTS.far):
         return Return.ADRIFT
-    near = 0.01 * RESTARTS.displacement * default_steps(end.space, scale.of_x(x))
-    if (gap <= np.where(end.space.integer, 0.5, near)).all():
+    if isinstance(end, Cuts) and end.precision <= CUTTING.coarsest * max(
+        scale.of_f(lowest), abs(lowest) / 10
+    ):
+        return Return.SAME if within(0.1 * displacement) else Return.AS_LOW
+    as_low = rise <= max(10 * tolerance.f_limit(scale, lowest, True), NOISE.chance * site.level)
+    if within(0.01 * displacement) or (as_low and site.level and within(0.1 * displacement)):
         return Return.SAME
-    allowed = max(10 * (f[-1] - f[0]), tolerance.f_limit(scale, lowest, tight=False) / 10)
-    return Return.AS_LOW if f[0] - lowest <= allowed else Return.HIGHER
+    return Return.AS_LOW if as_low and site.verdict == Verdict.DEGENERATE else Return.HIGHER

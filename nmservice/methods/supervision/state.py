@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from nmservice.methods.base import State, Stop
 from nmservice.methods.simplex.vertices import replace_worst
+from nmservice.methods.supervision.check.site import Site
 from nmservice.methods.supervision.tolerance import Scale
 
 
@@ -16,7 +17,7 @@ class Action(StrEnum):
     RESTART = "restart"
     """As the papers do, with the job's own method."""
     RESTART_TURNED = "rescue"
-    """As the check does: Nelder-Mead, from a simplex in new directions."""
+    """As the check does: from a simplex in new directions, by Nelder-Mead or cutting planes."""
     STOP = "stop"
     PROBE_AXES = "probe axes"
     """O'Neill's test. Like the next two, it takes no iteration of its own."""
@@ -37,6 +38,10 @@ class Stage(State, tag="stage"):
     """How many tight stages in a row have gained nothing."""
     displaced: bool = False
     """Whether it starts to one side of the best point, to see if it comes back."""
+    cutting: bool = False
+    """Whether it uses cutting planes."""
+    failed_cuts: int = 0
+    """How many stages that did so have ended unsure or higher."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +55,20 @@ class Supervised(State, tag="supervised"):
     claim: Stop | None = None
     """Why the stage has ended, while that waits for the check or a restart."""
     then: Action = Action.MOVE
+    site: Site | None = None
+    """What the last check found."""
+    mark: tuple[float, ...] = ()
+    """The simplex's extent and spread of values some moves ago, to notice noise by."""
 
 
 def moving(
-    inner: State, stage: Stage, step: str, restarts: int, streaks: tuple[int, ...], age: int = 0
+    last: Supervised, inner: State, stage: Stage, step: str, streaks: tuple[int, ...], age: int = 0
 ) -> Supervised:
     """A search that goes on from `inner`. It shows the best point even while displaced from it."""
     shown = inner
     if stage.displaced and not inner.values[0] < stage.values[0]:
         shown = replace_worst(inner, stage.vertices[0], stage.values[0], step)
-    simplex = shown.space, shown.vertices, shown.values, step
-    return Supervised(*simplex, inner, stage, age, streaks, restarts=restarts)
+    simplex, mark = (shown.space, shown.vertices, shown.values, step), last.mark if age else ()
+    return Supervised(
+        *simplex, inner, stage, age, streaks, site=last.site, mark=mark, restarts=last.restarts
+    )

@@ -16,18 +16,30 @@ import numpy as np
 
 from nmservice.methods.base import Stop, Value
 from nmservice.methods.simplex.vertices import replace_worst
-from nmservice.methods.supervision.check.verdict import Checked, Verdict
-from nmservice.methods.supervision.restart import RestartOptions, Return, came_back
+from nmservice.methods.supervision.check.minimum import site_of
+from nmservice.methods.supervision.check.site import Checked, Site, Verdict
+from nmservice.methods.supervision.cuts import NO_WAY_DOWN, Cuts
+from nmservice.methods.supervision.restart import (
+    RestartOptions,
+    Return,
+    came_back,
+    cutting_precision,
+)
 from nmservice.methods.supervision.state import Action, Supervised, moving
 from nmservice.methods.supervision.tolerance import Tolerance
-from nmservice.methods.supervision.tuning import RESTARTS
+from nmservice.methods.supervision.tuning import CUTTING, NOISE, RESTARTS
 from nmservice.numerics.arrays import Vector
 
 SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
+STALLED = Stop("noise", True, "")
+"""Nor is this: the values no longer draw together, so they may be noisy."""
 FLAT = Stop("flat", False, "The objective is level near the best point, so it may be no minimum.")
 BLIND = Stop("exhausted", False, "The best point's neighbours failed, so it may be no minimum.")
+CRAMPED = Stop("exhausted", False, "The constraints leave no room to check the best point.")
+UNCONFIRMED = Stop("max_restarts", False, "Neither probes nor restarts could confirm a minimum.")
+ENDLESS = Stop("flat", False, "The objective levels off along a valley with no end in sight.")
 ADRIFT = Stop("diverged", False, "The best point has run far off, and restarts do not agree on it.")
 POLE = Stop("diverged", False, "The objective falls without limit towards the best point.")
 ELSEWHERE = Stop(
@@ -42,6 +54,8 @@ class Policy(NamedTuple):
     tolerance: Tolerance
     nelder_mead: bool = False
     """Whether the method's simplex can take in a point that the check has found."""
+    models: bool = False
+    """Whether the method fits models, and so restarts better than a simplex does in noise."""
     copy_of: str | None = None
     """The implementation whose stop test replaces ours."""
 
@@ -61,6 +75,7 @@ class Probed(NamedTuple):
 class Followed(NamedTuple):
     x: Vector
     value: Value
+    endless: bool
 
 
 class PoleTested(NamedTuple):
@@ -83,15 +98,13 @@ def transition(state: Supervised, event: Event, policy: Policy) -> Supervised:
                 state, state.claim, True, "Only O'Neill's probes along the axes checked it."
             )
         case Checked():
-            return _after_check(_with_best(state, event.x, event.value), event.verdict, policy)
+            return _after_check(_with_site(state, event), event.site, policy)
         case Followed():
             return _after_trough(state, event, policy)
         case PoleTested(is_pole=True):
             return _end(state, POLE)
         case PoleTested():
-            last = _came_back(state, policy).value
-            note = f"Probes and {state.stage.fruitless + 1} restarts found nothing lower"
-            return _end(state, _claim(state), True, f"{note}, and the last {last}.")
+            return _end(state, _claim(state), True, _by_restarts(state, policy))
 
 
 def _after_claim(state: Supervised, event: Claimed, policy: Policy) -> Supervised:
@@ -109,23 +122,26 @@ def _after_claim(state: Supervised, event: Claimed, policy: Policy) -> Supervise
         return _end(state, claim, False, "The minimum was not checked, since restart is none.")
     if restart.test == "always" and state.restarts < restart.max:
         return _restart(state, Action.RESTART, policy)
+    if state.stage.displaced and state.site and not _gained_in_stage(state, policy):
+        return _after_stage(state, state.site, policy)  # the point was checked before
     return replace(state, then=Action.CHECK if restart.full else Action.PROBE_AXES)
 
 
-def _after_check(state: Supervised, verdict: Verdict, policy: Policy) -> Supervised:
-    if verdict == Verdict.CLOSER and state.age < RESTARTS.most_checks:
+def _after_check(state: Supervised, site: Site, policy: Policy) -> Supervised:
+    verdict = site.verdict
+    if verdict in (Verdict.CLOSER, Verdict.TURNED) and state.age < RESTARTS.most_checks:
         return state
     if verdict == Verdict.MINIMUM:
-        local = " Integers were only moved a little." * bool(state.space.integer.any())
-        return _end(state, _claim(state), True, f"Probes all round it confirm a minimum.{local}")
-    if state.claim == SLOW:
+        return _end(state, _claim(state), True, _by_probes(site))
+    early = state.claim == SLOW and not (site.noisy or _can_cut(state, site))
+    if early or verdict == Verdict.UNCHECKED:
         return _move_on(state, policy)
     if verdict == Verdict.BLIND:
         return _end(state, BLIND)
     claim, claimed = _claim(state), (state.inner.vertices[0], state.inner.values[0])
     if claim.reason != "tolerance" and not _gained(state, claimed, policy):
         return _end(state, claim, False, "Probes could not confirm a minimum there.")
-    return _after_stage(state, verdict, policy)
+    return _after_stage(state, site, policy)
 
 
 def _move_on(state: Supervised, policy: Policy) -> Supervised:
@@ -135,16 +151,20 @@ def _move_on(state: Supervised, policy: Policy) -> Supervised:
         if not (policy.nelder_mead or state.stage.by_check):
             return _restart(state, Action.RESTART_TURNED, policy)
         inner = replace_worst(inner, state.vertices[0], state.values[0], "check")
-    return moving(inner, state.stage, "check", state.restarts, (0,) * len(state.streaks))
+    return moving(state, inner, state.stage, "check", (0,) * len(state.streaks))
 
 
-def _after_stage(state: Supervised, verdict: Verdict, policy: Policy) -> Supervised:
+def _after_stage(state: Supervised, site: Site, policy: Policy) -> Supervised:
     """No model holds, so restarts must decide."""
-    stage = state.stage
-    in_vain = stage.tight and not _gained(state, (stage.space.start, stage.values[0]), policy)
+    stage, verdict = state.stage, site.verdict
+    in_vain = stage.tight and not _gained_in_stage(state, policy)
     fruitless = stage.fruitless + 1 if in_vain else 0
-    if verdict == Verdict.FLAT and in_vain:
-        return _end(state, FLAT)
+    if in_vain and site.noisy and stage.scale.space.strayed(state.vertices[0], RESTARTS.far):
+        return _end(state, ADRIFT)  # the noise is the rounding of x
+    if verdict == Verdict.FLAT and (in_vain or len(site.idle) == len(state.space.start)):
+        return _end(state, _noise_hides(site) if site.noisy else FLAT)
+    if site.noisy or verdict == Verdict.CRAMPED or site.equalities:
+        return _search_again(state, site, fruitless, policy)
     if in_vain and stage.displaced:
         match _came_back(state, policy):
             case Return.ADRIFT:
@@ -156,18 +176,34 @@ def _after_stage(state: Supervised, verdict: Verdict, policy: Policy) -> Supervi
     needed = 1 + len(state.space.start) // 8
     if fruitless >= needed + RESTARTS.most_displaced:
         return _end(state, ELSEWHERE)
+    sure = state.claim == NO_WAY_DOWN and not in_vain
+    stage = replace(stage, failed_cuts=stage.failed_cuts + (stage.cutting and not sure))
+    cutting = _can_cut(replace(state, stage=stage), site)
     tight = in_vain or verdict not in (Verdict.CLOSER, Verdict.FAR)
-    stage = replace(stage, fruitless=fruitless, tight=tight, displaced=fruitless >= needed)
+    displaced = cutting or fruitless >= needed
+    stage = replace(stage, fruitless=fruitless, tight=tight, displaced=displaced, cutting=cutting)
+    return _restart(replace(state, stage=stage), Action.RESTART_TURNED, policy)
+
+
+def _search_again(state: Supervised, site: Site, fruitless: int, policy: Policy) -> Supervised:
+    """In noise, or with no room to move, a restart may gain, but its failure proves nothing."""
+    if fruitless >= RESTARTS.most_unproving - state.space.noisy:
+        unsure = CRAMPED if site.verdict == Verdict.CRAMPED else UNCONFIRMED
+        return _end(state, _noise_hides(site) if site.noisy else unsure)
+    stage = replace(state.stage, fruitless=fruitless, tight=True, displaced=False, cutting=False)
+    if policy.models:
+        return _restart(
+            replace(state, stage=replace(stage, by_check=False)), Action.RESTART, policy
+        )
     return _restart(replace(state, stage=stage), Action.RESTART_TURNED, policy)
 
 
 def _after_trough(state: Supervised, found: Followed, policy: Policy) -> Supervised:
-    stage = state.stage
-    if not policy.tolerance.gained(stage.scale, (stage.vertices[0], stage.values[0]), found):
-        return replace(state, then=Action.TEST_POLE)
-    stage = replace(stage, fruitless=0, tight=False, displaced=False)
-    state = replace(_with_best(state, *found), stage=stage)
-    return _restart(state, Action.RESTART_TURNED, policy)
+    lower = _with_best(state, found.x, found.value)
+    if not (found.value < state.values[0] and _gained_in_stage(lower, policy)):
+        return _end(state, ENDLESS) if found.endless else replace(state, then=Action.TEST_POLE)
+    stage = replace(state.stage, fruitless=0, tight=False, displaced=False, cutting=False)
+    return _restart(replace(lower, stage=stage), Action.RESTART_TURNED, policy)
 
 
 def _restart(state: Supervised, how: Action, policy: Policy) -> Supervised:
@@ -186,17 +222,64 @@ def _end(state: Supervised, stop: Stop, converged: bool = False, note: str = "")
 def _claim(state: Supervised) -> Stop:
     """The claim as the user is told of it."""
     assert state.claim
-    if state.claim == SLOW or state.claim.reason == "exhausted":
-        return SMALL._replace(message="The best point is within the tolerances.")
+    if state.claim == SLOW or state.claim.reason in ("exhausted", "noise"):
+        return NO_WAY_DOWN
     return state.claim
 
 
+def _by_probes(site: Site) -> str:
+    local = " Integers were only moved a little." * bool(site.space.integer.any())
+    return f"Probes all round it confirm a minimum{_within(site)}.{local}"
+
+
+def _by_restarts(state: Supervised, policy: Policy) -> str:
+    count, last = state.stage.fruitless + 1, _came_back(state, policy).value
+    if state.stage.cutting:
+        return f"The slopes round it leave no way down, and a search from one side {last}."
+    within = _within(state.site) if state.site else ""
+    return f"Probes and {count} restarts found nothing lower{within}, and the last {last}."
+
+
+def _within(site: Site) -> str:
+    kind = "noise" if site.noisy else "rounding"
+    return f", to within {kind} of about {site.level:.2g}" if site.level else ""
+
+
+def _noise_hides(site: Site) -> Stop:
+    message = f"Noise of about {site.level:.2g} hides whether the best point is a minimum."
+    return Stop("flat", False, message)
+
+
+def _can_cut(state: Supervised, site: Site) -> bool:
+    suits = site.verdict == Verdict.KINK and state.stage.failed_cuts < CUTTING.attempts
+    return suits and not site.equalities and cutting_precision(site, state.stage.scale) > 0
+
+
+def _gained_in_stage(state: Supervised, policy: Policy) -> bool:
+    stage = state.stage
+    if isinstance(state.inner, Cuts):
+        return stage.values[0].f - state.values[0].f > CUTTING.agreement * state.inner.precision
+    return _gained(state, (stage.space.start, stage.values[0]), policy)
+
+
 def _gained(state: Supervised, since: tuple[Vector, Value], policy: Policy) -> bool:
-    return policy.tolerance.gained(state.stage.scale, since, (state.vertices[0], state.values[0]))
+    now, level = (state.vertices[0], state.values[0]), state.site.level if state.site else 0
+    by_chance = since[1].usable and since[1].f - now[1].f <= NOISE.chance * level
+    return not by_chance and policy.tolerance.gained(state.stage.scale, since, now)
 
 
 def _came_back(state: Supervised, policy: Policy) -> Return:
-    return came_back(state.inner, state.stage, state.stage.scale, policy.tolerance)
+    if isinstance(state.inner, Cuts) and state.inner.trial is not None:
+        return Return.HIGHER
+    site = state.site or site_of(state)
+    return came_back(state.inner, state.stage, site, state.stage.scale, policy.tolerance)
+
+
+def _with_site(state: Supervised, checked: Checked) -> Supervised:
+    best = state.vertices[0], state.values[0]
+    if checked.value <= state.values[0]:
+        best = checked.x, checked.value
+    return replace(_with_best(state, *best), site=checked.site)
 
 
 def _with_best(state: Supervised, x: Vector, value: Value) -> Supervised:

@@ -10,38 +10,70 @@ class Probing(NamedTuple):
     """Of the first probes, in sizes. Rounding and cubic terms are both small there."""
     least_radius: float = 1e-9
     """A method that went far below the usual radius found features that small, down to this."""
-    widest: float = 0.1
-    """In sizes. Further out, probes no longer tell of the point."""
-    widest_level: float = 100
-    """In sizes, along a variable that has shown no change at all."""
-    doublings: int = 40
-    """Enough to get from the least radius to the widest."""
+    widest: float = 10
+    """In sizes. Noise can call for probes that are further apart than the point is large."""
     room: float = 2.1
     """The centre keeps so many radii from each constraint, so that all probes are feasible."""
-    clear: float = 1e4
-    """Probes move outwards until what they show is this many times the noise."""
-    fair: float = 300
-    """This many will do, where wider probes show more than a quadratic."""
-    kink: float = 30
-    """Noise is the same at any radius. Roughness that has grown this much is a kink."""
-    rough_curvature: float = 0.02
-    rough_slope: float = 1e-3
-    """A smooth function's fourth difference is within these shares of its second and first."""
+    most_shift: float = 50
+    """In radii. Where the room lies further off, as in a thin band, the axes are squeezed."""
+    signal: float = 100
+    """Axes are spaced so that f changes or bends by this many deviations of the noise."""
+    least_signal: float = 40
+    most_signal: float = 1000
+    """Between these, new probes would not be worth their cost."""
+    growth: float = 16
+    """The most that an axis grows at once, so that it does not jump over what it looks for."""
+    passes: int = 10
+    """Enough to grow from the least radius to the widest."""
     near: float = 100
     """A constraint within so many radii must be smooth too."""
+    level: float = 0.01
+    """In sizes. A variable that changes nothing over this distance may have no effect at all."""
     staircase: float = 1e-3
     """Steps above this share of f are the function's own, not an output with few digits."""
     most_modelled: int = 100
     """A model takes about n*n/2 probes, so beyond this many variables only restarts check."""
 
 
+class Smoothness(NamedTuple):
+    """What five values along an axis may show, as shares of their second difference."""
+
+    exact: float = 0.02
+    """A fourth difference below this needs no measurement of the noise."""
+    of_slope: float = 1e-3
+    """Along a straight slope, this share of the first difference is allowed too."""
+    clear: float = 300
+    """And what the probes show must be this many times that difference."""
+    concave: float = 0.3
+    """Wide probes may show this much. A kink at the centre shows 2."""
+    skew: float = 0.6
+    """Of the outer probes' rise, this much may be cubic. A slope that fades shows nearly 1."""
+
+
+class Noise(NamedTuple):
+    """Sizes are in standard deviations of the noise."""
+
+    offset: float = 10
+    """In radii. It is measured so far from the point, since kinks there would pass for noise."""
+    chance: float = 4
+    """Two values may differ so much by chance."""
+    luck: float = 12
+    """The lowest of hundreds may lie so far below a fresh one, if the noise is underestimated."""
+    resolved: float = 12
+    """A curvature or a force must be this large to be believed. Its own deviation is about 3."""
+    significant: float = 1e-5
+    """Below this share of f, noise is taken for the rounding of what f was computed from."""
+
+
 class Trust(NamedTuple):
     """When the model is believed. Lengths are in radii."""
 
-    reach: float = 3e4
-    """The longest step: a few times the point's size."""
+    reach: float = 3
+    """The longest step, in sizes, unless the probes themselves are further out."""
     near: float = 10
     """So far, a model that has passed its tests is trusted."""
+    within: float = 1.5
+    """In noise it is trusted only among its probes."""
     at_rest: float = 0.01
     """A shorter step to the model's minimum is no step."""
     directions: int = 2
@@ -52,6 +84,39 @@ class Trust(NamedTuple):
     """The share by which the predicted gain may be wrong."""
     slight: float = 0.01
     """A gain below this share of the tolerance is not worth another check."""
+    turns: int = 3
+    """How often the axes may be turned to the model's own, with no gain in between."""
+
+
+class Cutting(NamedTuple):
+    """The cutting-plane search at a kink. Lengths are in sizes."""
+
+    most_variables: int = 30
+    """Beyond this, its subproblems take too long."""
+    precision: float = 1e-7
+    """It ends when no point can be lower by this share of the scale of f."""
+    of_slope: float = 1e-8
+    of_noise: float = 3e6
+    """Its differences need the precision to be these multiples of the slope and of the noise."""
+    coarsest: float = 1e-5
+    """If they need more than this share of the scale, Nelder-Mead's restarts are used."""
+    jitter: float = 0.2
+    """A trial is moved off the kinks at random, at a cost of this share of the gain aimed at."""
+    difference: float = 0.02
+    """The step of a difference, as a share of that move, so that it seldom crosses a kink."""
+    mismatch: float = 3e-3
+    """A slope that misses one more value by this share has crossed one."""
+    local: float = 3e-3
+    """Only planes from so near may end the search, since f need not be convex."""
+    concavity: float = 3
+    """Planes are lowered by this many times the most that f was seen to bend down."""
+    planes: int = 6
+    iterations: int = 40
+    """For each variable and two more: how many planes are kept, and when it gives up."""
+    agreement: float = 10
+    """Two searches agree if their values are within so many times the precision."""
+    attempts: int = 2
+    """After so many searches that did not come back, Nelder-Mead's restarts take over."""
 
 
 class Lattice(NamedTuple):
@@ -72,7 +137,7 @@ class Restarts(NamedTuple):
 
     patience: int = 30
     """A search of n variables is also checked after every n * (n + this) iterations."""
-    most_checks: int = 10
+    most_checks: int = 12
     """In a row. If the model still leads on after that, a search is the cheaper way."""
     sizes: tuple[float, ...] = 1.0, 0.01, 0.1
     """Of the restarts in turn, as shares of a first step, since a stall has a scale."""
@@ -80,8 +145,13 @@ class Restarts(NamedTuple):
     """How far from the best point the last restart begins, as a share of a first step."""
     most_displaced: int = 5
     """How many such restarts may fail to come back."""
+    most_unproving: int = 2
+    """So many may gain nothing in noise or on equalities, and one fewer if the noise is declared."""
+    stall: float = 4
+    """Noise is suspected when a simplex has shrunk so much, and its spread of values not by half."""
     far: float = 1e6
     """At this many times the start's size, that restart must come back to the very point."""
 
 
-PROBING, TRUST, LATTICE, RESTARTS = Probing(), Trust(), Lattice(), Restarts()
+PROBING, SMOOTHNESS, NOISE, TRUST = Probing(), Smoothness(), Noise(), Trust()
+CUTTING, LATTICE, RESTARTS = Cutting(), Lattice(), Restarts()

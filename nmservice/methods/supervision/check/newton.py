@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmservice.methods.base import Space
 from nmservice.methods.supervision.check.stencil import Model
-from nmservice.methods.supervision.tuning import TRUST
-from nmservice.numerics.arrays import Matrix, Vector
-from nmservice.numerics.distance import least_distance, nonnegative_fit
-from nmservice.numerics.spaces import null_space
+from nmservice.methods.supervision.tuning import NOISE
+from nmservice.numerics.arrays import Mask, Matrix, Vector
+from nmservice.numerics.distance import least_distance, least_distance_on, nonnegative_fit
+from nmservice.numerics.spaces import null_space, unit_rows
 
 STEPS = 25
+OPPOSED = 1e5
+"""Constraints that push this much harder than f does hold a point only against each other."""
+DEPENDENT = 1e-9, 1e-4
+"""Equalities this near to dependent may be so in truth, and then leave a direction untested."""
 
 
 class Lowest(NamedTuple):
@@ -19,96 +22,124 @@ class Lowest(NamedTuple):
     settled: bool
     """Whether the steps converged, within reach."""
     weights: Vector
-    """The Lagrangian is this combination of f and the constraints."""
-    held: Matrix
-    """The unit normals of the constraints and bounds that hold the point."""
+    """The Lagrangian is this combination of the columns."""
 
 
-def lowest(model: Model, space: Space, offset: Vector) -> Lowest | None:
-    """Minimize the first quadratic where the others are at least zero, within the bounds.
+def lowest(model: Model, offset: Vector, reach: Vector) -> Lowest | None:
+    """Minimize the first quadratic where the others hold, within `reach` along each axis.
 
     Each step solves a quadratic program on the Lagrangian's curvature (Nocedal and Wright, 2006,
     chapter 18), as a least-distance problem. None if the constraints cannot be met.
     """
-    if (free := _free_minimum(model, space)) is not None:
+    if (free := _free_minimum(model, reach)) is not None:
         return free
-    n, count = len(offset), len(model.values) - 1
-    lower = np.maximum(model.offset(space.lower), -TRUST.reach)
-    upper = np.minimum(model.offset(space.upper), TRUST.reach)
+    n, count, equal = len(offset), len(model.values) - 1, model.equalities
     multipliers = None
     for attempt in range(STEPS):
         change, slopes = model.at(offset)
         normals = np.vstack([slopes[1:], np.eye(n), -np.eye(n)])
-        slack = np.concatenate([(model.values + change)[1:], offset - lower, upper - offset])
+        slack = np.concatenate([(model.values + change)[1:], reach + offset, reach - offset])
         if multipliers is None:
-            multipliers = _first_multipliers(normals, slack, slopes[0])
-        weights, held = _holding(multipliers, normals, count)
-        root = _inverse_root(model.curvature(weights), slopes[0], held)
+            multipliers = _first_multipliers(normals, slack, slopes[0], equal)
+        active = (multipliers != 0) | (np.arange(len(slack)) < equal)
+        curvature = model.curvature(np.append(1.0, -multipliers[:count]))
+        root = _inverse_root(curvature, slopes[0], unit_rows(normals[active])[0])
         if root is None:
             return None
         newton = -root @ (root.T @ slopes[0])
-        found = least_distance(normals @ root, -slack - normals @ newton)
+        found = _shortest(normals @ root, -slack - normals @ newton, equal)
         if found is None:
             return None
         step, multipliers = newton + root @ found[0], found[1]
         # Early steps are kept short, until the curvature of a constraint has come into play.
-        length, longest = np.abs(step).max(), 500 * 2**attempt if count else np.inf
-        if length > longest:
-            offset = offset + step * (longest / length)
-            continue
-        at_bound = multipliers[count:].reshape(2, n) > 0
-        offset = np.select(list(at_bound), [lower, upper], (offset + step).clip(lower, upper))
+        length, longest = np.abs(step).max(), reach.min() / 60 * 2**attempt
+        offset = offset + step * min(longest / length, 1) if length else offset
         if length < 1e-6:
             break
     assert multipliers is not None
-    settled = length < 1e-2 and np.abs(offset).max() < TRUST.reach
-    # Constraints that oppose each other, as those of an equality do, hold a point only by rounding.
     force = max(np.abs(slopes[0]).max(), np.abs(model.curvatures[0]).max())
-    settled &= multipliers @ np.abs(normals).max(axis=1) <= 1e5 * force
-    return Lowest(offset, bool(settled), *_holding(multipliers, normals, count))
+    settled = length < 1e-2 and (np.abs(offset) < 0.999 * reach).all()
+    settled &= np.abs(multipliers) @ np.abs(normals).max(axis=1) <= OPPOSED * force
+    widths = np.linalg.svd(unit_rows(normals[:equal])[0], compute_uv=False)
+    settled &= not ((DEPENDENT[0] < widths) & (widths < DEPENDENT[1])).any()
+    return Lowest(offset, bool(settled), np.append(1.0, -multipliers[:count]))
 
 
-def _free_minimum(model: Model, space: Space) -> Lowest | None:
-    """The usual case in one step: a bowl with no constraint, whose minimum is near and inside."""
-    if len(model.values) > 1 or not np.isfinite(model.curvatures).all():
+def _free_minimum(model: Model, reach: Vector) -> Lowest | None:
+    """The usual case in one step: a bowl whose minimum is near, and meets the constraints."""
+    if model.equalities or not np.isfinite(model.curvatures).all():
         return None
     bends, directions = np.linalg.eigh(model.curvatures[0])
     offset = -directions @ (model.slopes[0] @ directions / bends)
-    if bends[0] > 0 and np.abs(offset).max() < TRUST.reach and space.feasible(model.point(offset)):
-        return Lowest(offset, True, np.ones(1), np.empty((0, len(offset))))
+    inside = (model.values + model.at(offset)[0])[1:] >= 0
+    if bends[0] > 0 and (np.abs(offset) < reach).all() and inside.all():
+        return Lowest(offset, True, np.eye(1, len(model.values))[0])
     return None
 
 
-def _first_multipliers(normals: Matrix, slack: Vector, slope: Vector) -> Vector:
+def _shortest(normals: Matrix, needs: Vector, equal: int) -> tuple[Vector, Vector] | None:
+    """As `least_distance`, where the first `equal` needs must be met exactly."""
+    if not equal:
+        return least_distance(normals, needs)
+    if not np.isfinite(normals).all():
+        return None
+    rows, lengths = unit_rows(normals[:equal])
+    nearest, free = np.linalg.lstsq(rows, needs[:equal] / lengths, 1e-9)[0], null_space(rows)
+    found = least_distance(normals[equal:] @ free.T, needs[equal:] - normals[equal:] @ nearest)
+    if found is None:
+        return None
+    step = nearest + found[0] @ free
+    multipliers = np.linalg.lstsq(rows.T, step - found[1] @ normals[equal:], 1e-9)[0] / lengths
+    return step, np.append(multipliers, found[1])
+
+
+def _first_multipliers(normals: Matrix, slack: Vector, slope: Vector, equal: int) -> Vector:
     """Those with which the constraints nearby best balance the slope."""
-    lengths, size = np.linalg.norm(normals, axis=1), np.abs(slope).max()
-    near, multipliers = (slack < 100 * lengths) & (lengths > 0), np.zeros(len(slack))
-    if size > 0 and np.isfinite(lengths).all():
-        shares = nonnegative_fit(normals[near].T / lengths[near], slope / size)
-        multipliers[near] = shares * size / lengths[near]
-    return multipliers
+    (rows, lengths), size = unit_rows(normals), np.abs(slope).max()
+    near, multipliers = slack < 100 * lengths, np.zeros(len(slack))
+    near[:equal], near[-2 * len(slope) :] = True, False
+    if size > 0 and near.any() and np.isfinite(rows).all():
+        shares = nonnegative_fit(np.vstack([rows[near], -rows[:equal]]).T, slope / size)
+        multipliers[near] = shares[: near.sum()]
+        multipliers[:equal] -= shares[near.sum() :]
+    return np.asarray(multipliers * size / lengths)
 
 
-def _holding(multipliers: Vector, normals: Matrix, count: int) -> tuple[Vector, Matrix]:
-    held = normals[(multipliers > 0) & normals.any(axis=1)]
-    return np.append(1.0, -multipliers[:count]), held / np.linalg.norm(held, axis=1)[:, None]
-
-
-def _inverse_root(curvature: Matrix, slope: Vector, held: Matrix) -> Matrix | None:
+def _inverse_root(curvature: Matrix, slope: Vector, active: Matrix) -> Matrix | None:
     """R, where R R' is the inverse of the curvature after it is made positive.
 
-    Stiffening it across the constraints that hold the point does not move the solution.
+    Stiffening it across the active constraints does not move the solution.
     """
     size = max(np.abs(curvature).max(), np.abs(slope).max())
-    if not (0 < size < np.inf and np.isfinite(held).all()):
+    if not (0 < size < np.inf and np.isfinite(active).all()):
         return None
-    bends, directions = np.linalg.eigh(curvature / size + held.T @ held)
+    bends, directions = np.linalg.eigh(curvature / size + active.T @ active)
     floor = max(1e-14, np.abs(slope).max() / size * 1e-8)
     return np.asarray(directions / np.sqrt(np.maximum(np.abs(bends), floor)) / np.sqrt(size))
 
 
-def softest(model: Model, found: Lowest, count: int) -> tuple[Vector, Matrix]:
-    """The least curvatures along the constraints that hold the point, and their directions."""
-    along = null_space(found.held) if len(found.held) else np.eye(len(found.offset))
-    bends, directions = np.linalg.eigh(along @ model.curvature(found.weights) @ along.T)
-    return bends[:count], directions.T[:count] @ along
+def principal(model: Model, found: Lowest, noise: float) -> tuple[Vector, Matrix]:
+    """The Lagrangian's curvatures, least first, and their directions, where the point is free.
+
+    A constraint holds it only by a force that stands clear of the noise and of any downward bend.
+    One that merely touches the point leaves it free, since a saddle may lie on it.
+    """
+    curvature, normals = model.curvature(found.weights), model.at(found.offset)[1][1:]
+    downward = max(-np.linalg.eigvalsh(curvature)[0], 0)
+    forces = np.abs(found.weights[1:]) * np.linalg.norm(normals, axis=1)
+    holding: Mask = forces > NOISE.resolved * noise + 3 * downward
+    holding[: model.equalities] = True
+    free = null_space(unit_rows(normals[holding])[0]) if holding.any() else np.eye(len(curvature))
+    bends, directions = np.linalg.eigh(free @ curvature @ free.T)
+    return bends, directions.T @ free
+
+
+def restore(model: Model, offset: Vector, row: Vector, extra: float = 0.0) -> Vector | None:
+    """The nearest offset at which the constraints hold, if their values at `offset` are `row`."""
+    slopes, equal, lacks = model.at(offset)[1][1:], model.equalities, -row[1:]
+    needs = lacks + (extra * np.maximum(lacks, 0) + 1e-9 * np.abs(slopes).sum(axis=1)) * (lacks > 0)
+    if equal:
+        back = least_distance_on(slopes[equal:], needs[equal:], slopes[:equal], lacks[:equal])
+    else:
+        back = found[0] if (found := least_distance(slopes, needs)) else None
+    return None if back is None else offset + back

@@ -1,76 +1,112 @@
-"""Probes round a point, and the quadratic model of the objective and constraints that they give."""
+"""Probes round a point, and the quadratic model of the objective and constraints that they give.
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+Everything is in radii of a frame, and has a column for each of those in `Probes.table`.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nmservice.methods.base import Points, Space, Step, Value
-from nmservice.methods.feasible import project
-from nmservice.methods.supervision.check.verdict import Verdict
-from nmservice.methods.supervision.tolerance import ROUNDING, Scale
-from nmservice.methods.supervision.tuning import PROBING
-from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.methods.base import Step
+from nmservice.methods.supervision.check.frame import Frame
+from nmservice.methods.supervision.check.probes import Probes
+from nmservice.methods.supervision.tolerance import ROUNDING
+from nmservice.methods.supervision.tuning import NOISE, PROBING, SMOOTHNESS
+from nmservice.numerics.arrays import Mask, Matrix, Vector
 
 OFFSETS = (-2, -1, 1, 207 / 128)
 """Uneven, or an output with few digits would often lie on a line by chance and hide its noise."""
-QUARTIC = np.linalg.inv(np.vander(OFFSETS, 5, increasing=True)[:, 1:])
+POWERS = np.linalg.inv(np.vander(OFFSETS, 5, increasing=True)[:, 1:])
 """Turns the changes at those offsets into the coefficients of the powers from 1 to 4."""
+SPREADS = np.hypot(np.linalg.norm(POWERS, axis=1), POWERS.sum(axis=1))
+"""The standard deviation of each coefficient, if that of a value is 1."""
 
 
-class Probes:
-    """Asks for each point once, and remembers the best."""
+def along(directions: Matrix) -> Matrix:
+    """The offsets of four probes along each direction."""
+    return np.concatenate([reach * directions for reach in OFFSETS])
 
-    def __init__(self, space: Space, x: Vector, value: Value) -> None:
-        self.space, self.x, self.value = space, x, value
-        self.seen: dict[bytes, Value] = {}
 
-    def ask(self, points: Points) -> Step[list[Value]]:
-        keyed = [(x.tobytes(), x) for x in points]
-        new = {key: x for key, x in keyed if key not in self.seen}
-        if new:
-            self.seen.update(zip(new, (yield list(new.values())), strict=True))
-        for key, x in keyed:
-            if self.seen[key] < self.value:
-                self.x, self.value = x, self.seen[key]
-        return [self.seen[key] for key, _ in keyed]
+class Lines:
+    """The quartic through five points on each of some lines. Arrays have a row for each line."""
 
-    def table(self, points: Points) -> Step[Matrix | None]:
-        """A row for each point: f, the returned constraints, the cheap ones. All are finite."""
-        values = yield from self.ask(points)
-        rows = [
-            [value.f, *value.margins, *self.space.margins(x)]
-            for x, value in zip(points, values, strict=True)
-        ]
-        whole = len(set(map(len, rows))) == 1 and np.isfinite(rows).all()
-        return np.array(rows) if whole else None
+    def __init__(self, values: Vector, table: Matrix) -> None:
+        """`values` are those of the centre, and `table` those of the probes from `along`."""
+        self.values, self.table = values, table
+        changes, shape = table - values, (4, -1, len(values))
+        far_down, self.down, self.up, far_up = changes.reshape(shape)
+        powers = (POWERS @ changes.reshape(4, -1)).reshape(shape)
+        self.slope, self.square, self.cubic, self.quartic = powers
+        self.curvature = self.up + self.down
+        """The second difference, which is twice the sum of `square` and `quartic`."""
+        self.signal = np.maximum(np.abs(self.slope), np.abs(self.curvature))
+        self.near = values <= PROBING.near * np.abs(self.slope).sum(axis=0)
+        """The columns that can matter to a short step: f, and the constraints at hand."""
+        self.near[0] = True
+        self.tied = (far_down[:, 0] == 0) | (far_up[:, 0] == 0)
+
+    @property
+    def rounding(self) -> Vector:
+        """The noise that double precision adds to the values."""
+        return np.asarray(ROUNDING / 4 * np.abs(self.table).max(axis=0))
+
+    def exact(self) -> bool:
+        """Whether the values are so near a parabola that their noise need not be measured."""
+        allowed = SMOOTHNESS.exact * np.abs(self.curvature) + self._allowed_on_slope()
+        fourth = 24 * np.abs(self.quartic)
+        clear = self.signal[:, 0].max() > SMOOTHNESS.clear * max(*fourth[:, 0], self.rounding[0])
+        return bool(clear and (fourth <= allowed + 32 * self.rounding)[:, self.near].all())
+
+    def smooth(self, noise: Vector) -> Mask:
+        """For each line, whether it shows no kink, step or levelling off.
+
+        A quartic term that adds to the curvature is none of these: a curved valley has one.
+        """
+        bend, on_slope = np.abs(self.curvature), self._allowed_on_slope()
+        chance = (NOISE.chance - 1) * noise
+        concave = -24 * (self.quartic * np.sign(self.curvature) + SPREADS[3] * chance)
+        skew = 6 * (np.abs(self.cubic) - SPREADS[2] * chance)
+        outer = np.abs(4 * self.square + 16 * self.quartic)
+        fine = concave <= SMOOTHNESS.concave * bend + on_slope
+        fine &= (
+            skew
+            <= SMOOTHNESS.skew * outer
+            + SMOOTHNESS.concave
+            * np.abs(self.slope)
+            * (noise * PROBING.most_signal * 10 > np.abs(self.slope))
+            + on_slope
+        )
+        return np.asarray(fine[:, self.near].all(axis=1))
+
+    def bent(self, noise: Vector) -> bool:
+        """Whether a line has a clear quartic term, as one that leaves a curved valley has."""
+        allowed = SMOOTHNESS.exact * np.abs(self.curvature) + NOISE.chance * SPREADS[3] * noise
+        return bool((np.abs(self.quartic) > allowed + self._allowed_on_slope())[:, self.near].any())
+
+    def _allowed_on_slope(self) -> Matrix:
+        return SMOOTHNESS.of_slope * np.abs(self.slope)
+
+
+def cross(probes: Probes, frame: Frame) -> Step[Lines | None]:
+    """O'Neill's (1971) probes along each axis, at two distances."""
+    n = len(frame.axes)
+    offsets = np.vstack([np.zeros(n), along(np.eye(n))])
+    if len(offsets) + len(corners := _corners(n, both=False)) <= probes.pace.batch:
+        yield from probes.table(frame.points(np.vstack([offsets, corners])))
+    table = yield from probes.table(frame.points(offsets))
+    return None if table is None else Lines(table[0], table[1:])
 
 
 @dataclass(frozen=True)
 class Model:
-    """Quadratics in the real variables, in units of the probes' radii. The first is f's."""
+    """A quadratic for each column."""
 
-    centre: Vector
-    axes: Matrix
-    """A row for each real variable: one radius along it."""
     values: Vector
     slopes: Matrix
     curvatures: NDArray[np.float64]
-    noise: float
-
-    def point(self, offset: Vector) -> Vector:
-        return self.centre + offset @ self.axes
-
-    def offset(self, x: Vector) -> Vector:
-        real, radii = self._radii
-        return np.asarray((x - self.centre)[real] / radii)
-
-    @cached_property
-    def _radii(self) -> tuple[NDArray[np.intp], Vector]:
-        rows, real = self.axes.nonzero()
-        return real, self.axes[rows, real]
+    equalities: int = 0
+    """So many columns after f's must be zero. The others must be at least zero."""
 
     def at(self, offset: Vector) -> tuple[Vector, Matrix]:
         """The change in each quadratic from the centre, and each one's gradient."""
@@ -82,107 +118,27 @@ class Model:
         return self.curvatures.T @ weights
 
 
-class Cross:
-    """Five points along each axis. Arrays have a row for each axis and a column for each output."""
+def fit(probes: Probes, frame: Frame, lines: Lines, both: bool) -> Step[Model | None]:
+    """The model, from the axes' probes and a corner for each pair of axes.
 
-    def __init__(self, centre: Vector, axes: Matrix, table: Matrix) -> None:
-        self.centre, self.axes, self.values = centre, axes, table[0]
-        changes, shape = table[1:] - table[0], (4, len(axes), -1)
-        far_down, down, up, far_up = changes.reshape(shape)
-        self.slope, _, _, quartic = (QUARTIC @ changes.reshape(4, -1)).reshape(shape)
-        self.up, self.curvature = up, up + down
-        self.roughness = 24 * np.abs(quartic)  # the fourth difference
-        self.signal = np.maximum(np.abs(self.slope), np.abs(self.curvature))[:, 0]
-        self.near = table[0] <= PROBING.near * np.abs(self.slope).sum(axis=0)
-        self.near[0] = False
-        # f may well be level along a variable that matters only to a constraint.
-        idle = ~self.slope[:, self.near].any(axis=1) | (np.ptp(table[:, 0]) == 0)
-        self.level = idle & ((far_down[:, 0] == 0) | (far_up[:, 0] == 0))
-        self.near[0] = True
-
-    @cached_property
-    def smooth(self) -> bool:
-        allowed = PROBING.rough_curvature * np.abs(self.curvature) + PROBING.rough_slope * np.abs(
-            self.slope
-        )
-        allowed += 8 * ROUNDING * np.abs(self.values)
-        return bool((self.roughness <= allowed)[:, self.near].all())
-
-
-def _cross(probes: Probes, x: Vector, radii: Vector) -> Step[Cross | None]:
-    centre = project(probes.space, x, radii, PROBING.room)
-    if centre is None:  # the probes may still find a lower point, though not a model
-        yield from probes.ask(probes.space.clip(x + np.vstack([np.diag(radii), -np.diag(radii)])))
-        return None
-    axes = np.diag(radii)[~probes.space.integer]
-    points = np.concatenate([[centre], *(centre + reach * axes for reach in OFFSETS)])
-    table = yield from probes.table(points)
-    return None if table is None else Cross(centre, axes, table)
-
-
-def fit(probes: Probes, x: Vector, scale: Scale, share: float) -> Step[Model | Verdict]:
-    """A model near `x`, from probes that start at `share` of its size and grow until they tell."""
-    space, real, size = probes.space, ~probes.space.integer, scale.of_x(x)
-    widest = (space.upper - space.lower) / (2.1 * PROBING.room)
-    radii = np.where(real, 2 ** np.floor(np.log2(np.minimum(share * size, widest))), 0)
-    noise, tied, level, fair = 0.0, False, False, None
-    for _ in range(PROBING.doublings):
-        cross = yield from _cross(probes, x, radii)
-        if cross is None:
-            return Verdict.FLAT if level else Verdict.UNSURE
-        f, roughness, level = cross.values[0], cross.roughness[:, 0], bool(cross.level.any())
-        noise, tied = noise or roughness.max(), tied or level
-        floor = max(noise, ROUNDING * abs(f))
-        if fair is not None and not cross.smooth:
-            cross = fair
-            break
-        if cross.smooth and not level and cross.signal.max() > PROBING.fair * floor:
-            fair = cross
-        # Noise is the same at any radius. Roughness that grows is a kink, and no radius helps.
-        faint = (
-            (cross.signal < PROBING.clear * floor)
-            & (cross.signal > 0)
-            & (roughness <= PROBING.kink * floor)
-        )
-        reach = np.where(
-            cross.level,
-            PROBING.widest_level * np.maximum(size, 1)[real],
-            faint * PROBING.widest * size[real],
-        )
-        grow = 2 * radii[real] <= np.minimum(reach, widest[real])
-        if not grow.any():
-            break
-        radii[real] *= 1 + grow
-    if level or (tied and noise > PROBING.staircase * max(abs(f), scale.of_f(f))):
-        return Verdict.FLAT  # wide steps, not just an output with few digits
-    if cross is None or not cross.smooth or len(cross.axes) > PROBING.most_modelled:
-        return Verdict.UNSURE
-    return (yield from _with_pairs(probes, cross, max(floor, math.ulp(0)))) or Verdict.UNSURE
-
-
-def _with_pairs(probes: Probes, cross: Cross, noise: float) -> Step[Model | None]:
-    count = len(cross.axes)
-    curvatures = np.zeros((count, count, len(cross.values)))
-    curvatures[range(count), range(count)] = cross.curvature
-    first, second = np.triu_indices(count, 1)
-    points = np.vstack([cross.centre, cross.centre + cross.axes[first] + cross.axes[second]])
-    table = yield from probes.table(points)
+    With `both` the opposite corner is measured too, which cancels the bias from cubic terms.
+    """
+    n = len(frame.axes)
+    first, second = np.triu_indices(n, 1)
+    table = yield from probes.table(frame.points(np.vstack([_corners(n, both), np.zeros(n)])))
     if table is None:
         return None
-    mixed = table[1:] - table[0] - cross.up[first] - cross.up[second]
+    corners = (table[:-1] - lines.values).reshape(1 + 3 * both, len(first), len(lines.values))
+    mixed = corners[0] - lines.up[first] - lines.up[second]
+    if both:
+        mixed = (corners[0] + corners[1] - corners[2] - corners[3]) / 4
+    curvatures = np.zeros((n, n, len(lines.values)))
+    curvatures[range(n), range(n)] = lines.curvature
     curvatures[first, second] = curvatures[second, first] = mixed
-    return Model(cross.centre, cross.axes, cross.values, cross.slope.T, curvatures.T, noise)
+    return Model(lines.values, lines.slope.T, curvatures.T, probes.equalities)
 
 
-def refine(probes: Probes, model: Model) -> Step[Model]:
-    """The model with its mixed terms measured on the other side too, which cancels their bias."""
-    first, second = np.triu_indices(len(model.axes), 1)
-    back = model.centre - model.axes
-    table = yield from probes.table(np.vstack([back, back[first] - model.axes[second]]))
-    if table is None or table.shape[1] != len(model.values):
-        return model
-    down, pairs = np.split(table - model.values, [len(back)])
-    curvatures = model.curvatures.T.copy()
-    mixed = (pairs - down[first] - down[second] + curvatures[first, second]) / 2
-    curvatures[first, second] = curvatures[second, first] = mixed
-    return replace(model, curvatures=curvatures.T)
+def _corners(n: int, both: bool) -> Matrix:
+    first, second = (np.eye(n)[index] for index in np.triu_indices(n, 1))
+    sums, differences = first + second, first - second
+    return np.vstack([sums, -sums, differences, -differences]) if both else sums

@@ -1,65 +1,40 @@
-"""What a check can find, and how it decides."""
+"""Decides what a step to the model's minimum shows. It measures nothing."""
 
-import math
-from enum import Enum, auto
 from typing import NamedTuple
 
-from nmservice.methods.base import Value
-from nmservice.methods.supervision.tolerance import Scale, Tolerance
-from nmservice.methods.supervision.tuning import TRUST
-from nmservice.numerics.arrays import Vector
+from nmservice.methods.supervision.tuning import NOISE, TRUST
 
 
-class Verdict(Enum):
-    MINIMUM = auto()
-    CLOSER = auto()
-    """The model led to a lower point, which is worth another check."""
-    FAR = auto()
-    """A lower point lay far off."""
-    FLAT = auto()
-    BLIND = auto()
-    """Both of an integer's neighbours failed, as when a simulator has stopped working."""
-    UNSURE = auto()
+class Evidence(NamedTuple):
+    """What is known once the step is made. Lengths are in radii."""
 
-
-class Checked(NamedTuple):
-    verdict: Verdict
-    x: Vector
-    """The best point, old or new."""
-    value: Value
-
-
-class NewtonStep(NamedTuple):
-    """A step to the model's minimum, and what it brought."""
-
-    start: Vector
-    before: Value
-    end: Vector
-    after: Value
+    sound: bool
+    """Whether the model's least curvatures were confirmed, and no probe lies below its minimum."""
     predicted: float
     """The gain by the model."""
+    gain: float
+    error: float
+    """How far the model missed the value at the step's end."""
     length: float
-    """In radii."""
+    moved: bool
+    """Whether the step is far beyond the tolerance in x."""
+    inflation: float
+    """By what factor quartic terms add to the curvature, and so may hide a gain."""
+    first_order: float
+    """What a slope can gain within one size along the axes where they do."""
+    noise: float
 
-    @property
-    def gain(self) -> float:
-        return self.before.f - self.after.f if self.after.usable else -math.inf
 
-
-def judge(
-    step: NewtonStep, sound: bool, noise: float, scale: Scale, tolerance: Tolerance
-) -> Verdict | None:
-    """What the step shows, or None if it gained too little. A `sound` model passed its tests."""
-    start, before, end, after, predicted, length = step
-    slight = step.gain <= TRUST.slight * tolerance.f_limit(scale, before.f, tight=False)
-    foreseen = abs(step.gain - predicted) <= TRUST.gain_error * predicted + noise
-    at_rest = length < TRUST.at_rest or predicted <= noise
-    if sound and before.usable and length <= TRUST.near and (at_rest or (foreseen and slight)):
-        return Verdict.MINIMUM
-    if not (after.usable and (not before.usable or step.gain > max(predicted / 2, noise))):
-        return None
-    # Along a curved valley, many steps that are each within the tolerance add up.
-    if not slight or tolerance.gained(scale, (start, before), (end, after)):
-        return Verdict.CLOSER
-    # However slight the gain, a long step shows a slope, such as that of 1/x far out.
-    return Verdict.MINIMUM if sound and not tolerance.moved(scale, start, end) else Verdict.UNSURE
+def is_minimum(seen: Evidence, tolerance: float, tight: float) -> bool:
+    """Whether no more than the noise or a slight share of the tolerance in f is left to gain."""
+    if not seen.sound or seen.length > TRUST.near:
+        return False
+    foreseen = seen.error <= TRUST.gain_error * seen.predicted + NOISE.chance * seen.noise
+    slight = max(seen.gain, seen.predicted) <= TRUST.slight * tolerance
+    at_rest = seen.length * seen.inflation < TRUST.at_rest
+    at_rest |= seen.predicted * seen.inflation <= seen.noise
+    left = seen.predicted * (seen.inflation - 1 + TRUST.gain_error)
+    within_noise = foreseen and left <= seen.noise and seen.length <= TRUST.within
+    settled = foreseen and slight and not seen.moved and seen.inflation <= 1 + TRUST.gain_error
+    enclosed = seen.first_order <= tight and slight and seen.length <= 1 < seen.inflation - 1
+    return at_rest or within_noise or settled or enclosed

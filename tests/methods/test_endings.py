@@ -1,0 +1,209 @@
+"""How searches end: in rounding, in noise, at kinks and saddles, and with idle variables."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import hilbert
+from scipy.optimize import least_squares
+
+from benchmarks.minima import draw, printed
+from nmservice.methods.base import Phase
+from tests.methods.drive import rosenbrock, solve
+
+BOTH = pytest.mark.parametrize("method", ["nelder-mead", "quadratic"])
+TIMES = np.linspace(0.1, 30, 40)
+
+
+def report(run):
+    return run.search.leader.method.report(run.state)
+
+
+def answer(run):
+    found = report(run).answer
+    return run.x if found is None else found
+
+
+def fresh(seed):
+    """Noise that is new at each point, and differs between seeds."""
+    return lambda x: draw(np.append(x, seed))
+
+
+def decays(x):
+    return x[0] * np.exp(-x[1] * TIMES) + x[2] * np.exp(-x[3] * TIMES) + x[4]
+
+
+def decay(x):
+    return x[0] * np.exp(-x[1] * TIMES) + x[2]
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("model", "truth", "start", "most"),
+    [(decay, [3, 0.5, 1], [2, 1, 2], 1.5), (decays, [3, 0.5, 2, 0.2, 1], [2, 1, 1, 0.1, 2], 2)],
+)
+def test_six_printed_digits_cost_little_more_than_exact_values(model, truth, start, most, method):
+    data = model(truth) + np.random.default_rng(0).normal(0, 0.01, len(TIMES))
+    lowest = 2 * least_squares(lambda x: model(x) - data, truth, xtol=1e-14).cost
+    exact = solve(lambda x: np.sum((model(x) - data) ** 2), start, method=method)
+    run = solve(lambda x: np.sum(([*map(printed, model(x))] - data) ** 2), start, method=method)
+    assert run.stop.converged
+    assert "to within rounding of about" in run.stop.message
+    assert np.sum((model(run.x) - data) ** 2) == pytest.approx(lowest, abs=2e-6)
+    assert run.evaluations < most * exact.evaluations
+    assert report(run).noise is None
+
+
+@pytest.mark.parametrize("returned", [False, True])
+def test_a_saddle_on_a_constraint(returned):
+    """Hock and Schittkowski's problem 33 has one at f = -4."""
+
+    def f(x):
+        margins = [x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x - 4] * returned
+        return (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2], margins
+
+    spec = {
+        "constraints": ["x3^2 >= x1^2 + x2^2", "x1^2 + x2^2 + x3^2 >= 4"] * (not returned),
+        "bounds": [[0, None], [0, None], [0, 5]],
+    }
+    for seed in range(3 if returned else 10):
+        run = solve(f, [0, 0, 3], method="quadratic", seed=seed, **spec)
+        assert (run.f, run.stop.converged) == (pytest.approx(2**0.5 - 6, abs=1e-6), True)
+
+
+@BOTH
+def test_convex_with_kinks(method):
+    run = solve(lambda x: np.abs(hilbert(6) @ x).max(), np.ones(6), method=method)
+    assert run.f < 1e-6 or not run.stop.converged
+
+
+@BOTH
+def test_a_minimax_fit(method):
+    t = np.linspace(0.25, 1, 21)
+
+    def f(x):
+        return np.abs(x[3] - (x[0] * t**2 + x[1] * t + x[2]) ** 2 - np.sqrt(t)).max()
+
+    run = solve(f, np.ones(4), method=method)
+    assert run.f == pytest.approx(0.002636, abs=1e-6) or not run.stop.converged
+
+
+@BOTH
+def test_a_strict_minimum_at_a_kink(method):
+    run = solve(lambda x: -x[0] + 20 * max(x @ x - 1, 0), [0.8, 0.6], method=method)
+    assert run.stop.converged
+    assert_allclose(run.x, [1, 0], atol=1e-3)
+
+
+@BOTH
+@pytest.mark.parametrize(("sign", "floor"), [(1, 0), (-1, 0), (1, 5)])
+def test_a_valley_with_no_end(sign, floor, method):
+    run = solve(
+        lambda x: floor + np.exp(-sign * x.sum()) + (x[0] - x[1]) ** 2, [0, 0], method=method
+    )
+    assert not run.stop.converged
+
+
+@BOTH
+def test_a_valley_in_fresh_noise(method):
+    for noise in map(fresh, range(4)):
+        run = solve(
+            lambda x, noise=noise: (1 + rosenbrock(x)) * (1 + 0.01 * noise(x)),
+            [-1.2, 1],
+            method=method,
+        )
+        assert rosenbrock(answer(run)) < 0.03 or not run.stop.converged
+
+
+@BOTH
+def test_only_noise(method):
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        run = solve(lambda _, random=random: 1000 * random.random(), [1, 1], method=method)
+        assert not run.stop.converged
+        assert 150 < report(run).noise < 500
+        assert run.evaluations < 500
+
+
+@BOTH
+def test_a_lucky_draw_is_not_the_answer(method):
+    for noise in map(fresh, range(3)):
+
+        def f(x, noise=noise):
+            return 10 + np.sum((x - [1, 2, 3]) ** 2) + noise(x)
+
+        run = solve(f, [5, 5, 5], method=method)
+        assert run.stop.converged
+        assert np.sum((answer(run) - [1, 2, 3]) ** 2) < 0.5
+        assert any(np.array_equal(answer(run), x) for x in run.points)
+        level = float(re.search(r"noise of about ([\d.]+\d|\d)", run.stop.message)[1])
+        assert level == pytest.approx(report(run).noise, rel=0.05)
+        assert 0.5 < level < 2
+
+
+@BOTH
+@pytest.mark.parametrize(
+    "shown",
+    [
+        lambda f, x: f,
+        lambda f, x: printed(f + 1),
+        lambda f, x: f + 1e-3 * draw(x),
+        lambda f, x: f**0.5,
+    ],
+    ids=["exact", "rounded", "noisy", "kinked"],
+)
+def test_a_variable_with_no_effect_stays_at_its_start(shown, method):
+    run = solve(lambda x: shown((x[0] - 30) ** 2 + (x[2] - 2) ** 2, x), [10, 800, 1], method=method)
+    assert run.stop.converged
+    assert report(run).no_effect == (1,)
+    assert answer(run)[1] == 800
+    assert_allclose(answer(run), [30, 800, 2], atol=0.02)
+
+
+def test_so_does_an_integer():
+    variables = [{"name": "a", "start": 3}, {"name": "b", "start": 40, "type": "integer"}]
+    run = solve(lambda x: (x[0] - 1) ** 2, variables=variables)
+    assert (run.stop.converged, report(run).no_effect) == (True, (1,))
+    assert_allclose(answer(run), [1, 40], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "bounds"),
+    [
+        (lambda x: (x[0] - 1) ** 2 + (1 - math.exp(-x[1])) ** 2, [3, 900], [None, [0, None]]),
+        (lambda x: (x[0] - 1) ** 2 + x[1] * x[2], [3, 0, 0], [None, [0, 1], [-1, 0]]),
+        (lambda x: x[0] * (2 + math.sin(x[1])), [0, 1], [[0, 1], None]),
+    ],
+    ids=["saturated", "only together", "switched off"],
+)
+def test_a_variable_that_is_only_level_here_has_an_effect(f, start, bounds):
+    assert report(solve(f, start, bounds=bounds)).no_effect == ()
+
+
+@BOTH
+def test_runs_that_fail_at_random_do_not_stop_the_check(method):
+    run = solve(lambda x: math.nan if draw(x) > 1.7 else x @ x + x[0], [3, 2, 1], method=method)
+    assert "Probes all round it confirm" in run.stop.message
+    assert run.f == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("returned", [False, True])
+@pytest.mark.parametrize("width", [1e-6, 1e-12, 0])
+def test_a_simplex_stuck_in_a_thin_band_is_not_converged(width, returned):
+    def f(x):
+        return x @ [1, 2, 2], [x @ x - 9 + width, 9 + width - x @ x] * returned
+
+    band = [f"x1^2 + x2^2 + x3^2 {side}" for side in (f">= 9 - {width}", f"<= 9 + {width}")]
+    stop = {"max_evaluations": 700}
+    run = solve(f, [2, -2, 1], constraints=band * (not returned), stop=stop)
+    assert not run.stop.converged or run.f == pytest.approx(-9, abs=1e-5)
+    assert run.stop.converged or width < 1e-6 or returned
+
+
+def test_the_phase_shows_the_check():
+    run = solve(rosenbrock, [-1.2, 1])
+    phases = [run.search.leader.method.report(each.state).phase for each in run.iterations]
+    assert phases[:40] == [Phase.SEARCHING] * 40
+    assert phases[-2] == Phase.CHECKING
