@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmservice.numerics.arrays import Mask, Matrix, Vector
-from nmservice.numerics.distance import least_distance
+from nmservice.numerics.distance import least_distance, least_distance_on
 from nmservice.numerics.spaces import null_space
 
 MOST_PASSES = 10
@@ -37,6 +37,17 @@ class Polyhedron(NamedTuple):
     def intersection(self, other: "Polyhedron") -> "Polyhedron":
         normals = np.vstack([self.normals, other.normals])
         return Polyhedron(normals, np.append(self.room, other.room))
+
+    def within(self, basis: Matrix, start: Vector) -> tuple["Polyhedron", Vector]:
+        """The v for which `start + v @ basis` lies no further outside than `start` does.
+
+        It comes with the lengths that its normals were divided by.
+        """
+        normals = self.normals @ basis.T
+        lengths = np.linalg.norm(normals, axis=1)
+        lengths[lengths < 1e-9] = np.inf  # the basis cannot move toward such a side
+        room = np.maximum(self.room - self.normals @ start, 0)
+        return Polyhedron(normals / lengths[:, None], room / lengths), lengths
 
     def contains(self, step: Vector) -> bool:
         return bool((self.normals @ step <= self.room).all())
@@ -107,3 +118,33 @@ def within_polyhedron(
         shares = room[blocking] / approach[blocking]
         step, active[blocking[shares.argmin()]] = step + shares.min() * move, True
     return step
+
+
+def normal_step(limits: Polyhedron, rows: Matrix, targets: Vector, radius: float) -> Vector:
+    """Go toward the nearest s in `limits` with `rows @ s == targets`, as far as `radius`.
+
+    If there is none, go toward the equations alone, as far as `limits` allow.
+    """
+    step = least_distance_on(-limits.normals, -limits.room, rows, targets)
+    if step is None:
+        step = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
+        step *= radius / max(float(np.linalg.norm(step)), radius)
+        step = limits.project(step)[0]
+    return step * radius / max(float(np.linalg.norm(step)), radius)
+
+
+def tangential_step(
+    gradient: Vector,
+    hessian: Matrix,
+    radius: float,
+    limits: Polyhedron,
+    rows: Matrix,
+    normal: Vector,
+) -> Vector:
+    """Go on from the `normal` step to lower the quadratic, with `rows @ s` held as it is."""
+    tangents = null_space(rows)
+    if not len(tangents):
+        return normal
+    reduced = tangents @ (gradient + hessian @ normal), tangents @ hessian @ tangents.T
+    left = float(np.sqrt(radius**2 - normal @ normal))
+    return normal + within_polyhedron(*reduced, left, limits.within(tangents, normal)[0]) @ tangents

@@ -63,6 +63,9 @@ class Polynomials:
         self.fitted = _likeliest(kernel, changes[:, 0], fitted)
         self._kernel = kernel(self.fitted)
         self._weights = self._solve(changes)
+        scale = max(changes[:, 0] @ self._weights[:, 0], 0) / len(points)
+        self.deviation = float(np.sqrt(scale * self.fitted.noise))
+        """The likeliest standard deviation of the objective's noise, in its unit."""
         self._cubic, self._quartic = self.fitted.cubic, self.fitted.cubic**2
         self._linear, self._round = (
             MODEL.linear_variance * self._weights.T @ points,

@@ -4,7 +4,7 @@ import numpy as np
 
 from nmservice.methods.base import Space
 from nmservice.methods.feasible import project
-from nmservice.methods.quadratic.tuning import REGION, STEPS
+from nmservice.methods.quadratic.tuning import NOISE, REGION, STEPS
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.trust_region import Polyhedron
 
@@ -37,16 +37,25 @@ class Region:
         near = room < 10 * STEPS.longest
         return Polyhedron(np.vstack([self.axes, -self.axes])[near], room[near])
 
-    def reshaped(self, hessian: Matrix, factor: float) -> Matrix:
-        """The frame scaled by `factor`, and made a little longer along valleys."""
+    def reshaped(
+        self, gradient: Vector, hessian: Matrix, factor: float, least: float, share: float
+    ) -> tuple[Matrix, bool]:
+        """The frame scaled by `factor`, and made a little longer along valleys.
+
+        No axis shrinks so far that the model changes by less than `least` along it. The flag says
+        whether all axes were about that long already. `share` is of a whole round's reshaping.
+        """
         curvatures, directions = np.linalg.eigh(hessian)
         sizes = np.log(np.abs(curvatures) + 1e-8 * np.abs(curvatures).max() + 1e-300)
-        stretch = np.clip(
-            REGION.stretch * (sizes.mean() - sizes), -REGION.most_stretch, REGION.most_stretch
-        )
-        frame = self.frame @ (directions * np.exp(stretch - stretch.mean()) * factor)
+        most = REGION.most_stretch
+        stretch = np.clip(REGION.stretch * (sizes.mean() - sizes), -most, most) * share**REGION.stretch_power
+        changes = np.abs(gradient @ directions) + np.abs(curvatures) / 2 + 1e-300
+        needed = np.sqrt(least / changes)
+        factors = np.exp(stretch - stretch.mean()) * factor
+        frame = self.frame @ (directions * np.fmax(factors, needed.clip(0, NOISE.growth**share)))
         # It must stay invertible, fit the bounds, and be wider than the rounding of x.
         extent, space = np.linalg.norm(frame, axis=1), self.space
         turn, widths, _ = np.linalg.svd(frame / extent[:, None])
         extent = np.clip(extent, 1e-16 * np.abs(self.centre), space.upper - space.lower)
-        return np.asarray(extent.clip(1e-150, 1e150)[:, None] * turn * np.maximum(widths, 1e-10))
+        frame = extent.clip(1e-150, 1e150)[:, None] * turn * np.maximum(widths, 1e-10)
+        return frame, bool(needed.max() < NOISE.growth)

@@ -9,6 +9,9 @@ from typing import NamedTuple
 class ModelTuning(NamedTuple):
     most_points: int = 400
     """In one fit. This bounds the cost of a round and the size of the state."""
+    points: float = 1
+    least_batch: int = 6
+    difference: float = 0.05
     linear_variance: float = 50.0
     """The prior variance of the constant and linear terms, against 1 for the quadratic ones."""
     outlier_variance: float = 1e-6
@@ -21,20 +24,34 @@ class ModelTuning(NamedTuple):
     """From a pure quadratic to one whose higher terms matter as much."""
     noise_factor: float = 30.0
     """How far one fit may move the variance of the noise."""
-    noise_range: tuple[float, float] = (1e-12, 1.0)
+    noise_range: tuple[float, float] = (1e-12, 30.0)
     """From interpolation to noise as large as the changes across the region."""
 
 
 class StepTuning(NamedTuple):
-    first: float = 0.5
-    """Of a simplex's automatic step. A wider start spoils the first models."""
-    most: int = 6
+    normal_share: float = 0.8
+    penalty_factor: float = 2
+    least_penalty: float = 0.5
+    passes: int = 4
+    eager: float = 1
+    half: float = 0.6
+    repeat: float = 0.2
+    count: float = 1
+    shorter: float = 0
+    longer: float = 0.35
+    group: float = 1
+    terms: float = 0
+    others: tuple = ()
+    widen: float = 0.5
+    layered: float = 1000
+    shell: float = 2
+    most: int = 12
     """Steps in a round. More would lie too close together to tell apart."""
     shortest: float = 0.6
     """Short enough to gain where the model is poor."""
     longest: float = 5.0
     """Long enough to let the region double in a round where the model is good."""
-    single: float = 1.5
+    single: float = 3
     """The length of a round's only step."""
     distinct: float = 0.06
     """A step that differs from the one before by less than this share of it is left out."""
@@ -75,12 +92,47 @@ class RegionTuning(NamedTuple):
     """A point this near a bound is put on it."""
     integer_extent: float = 0.3
     """An integer variable is held once the region reaches less far than this along it."""
-    noisy: float = 0.05
-    """With this much noise in the model, a smaller region would show only the noise."""
-    holds: int = 6
-    """For how many stalled rounds a noisy region keeps its size."""
+    funnel: float = 0.15
+    least_round: float = 2
+    per_variable: float = 0.5
+    zoom_power: float = 0.5
+    at_once: float = 1.1
+    stretch_power: float = 1
+    follow: float = 0.5
+    least_follow: float = 0.5
     patience: int = 20
     """Stalled rounds before the best point is checked."""
 
 
+class NoiseTuning(NamedTuple):
+    suspected: float = 0.05
+    holds: float = 6
+    recent: float = 2
+    probes: int = 2
+    close: float = 0.01
+    least: float = 0.05
+    stalls: float = 1
+    alike: float = 0.4
+    more_points: float = 2
+    clear: float = 10
+    growth: float = 2
+    luck: float = 3
+    settled: float = 2
+    unresolved: float = 0.3
+
+
+class FirstTuning(NamedTuple):
+    step: float = 0.5
+    """Of a simplex's automatic step. A wider start spoils the first models."""
+    shells: tuple[float, ...] = (1, 3)
+    felt: float = 1e-4
+    most_earlier: int = 2000
+    least_gap: float = 0.03
+    gap: float = 0.2
+    near: float = 10
+    least_width: float = 0.1
+    reshapings: int = 5
+
+
 MODEL, STEPS, REGION = ModelTuning(), StepTuning(), RegionTuning()
+NOISE, FIRST = NoiseTuning(), FirstTuning()

@@ -1,0 +1,138 @@
+"""The second half of a round: judge the model by the values, and move and reshape the region."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nmservice.methods.late import Exchange
+from nmservice.methods.quadratic.plan import Fit, Plan, beside_centre, fit_model
+from nmservice.methods.quadratic.state import Descent
+from nmservice.methods.quadratic.tuning import NOISE, REGION
+from nmservice.methods.threads import one_thread
+from nmservice.numerics.arrays import Vector
+
+
+class Outcome(NamedTuple):
+    """A round's changes in the merit function, in the model's units."""
+
+    actual: Vector
+    predicted: Vector
+    winner: int
+    moved: Vector
+    """The step to the winner. It is zero if the round gained nothing."""
+    share: float
+    """How much of a whole round's evidence this is."""
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(np.nan_to_num(np.abs(self.actual), nan=np.inf)))
+
+    @property
+    def gain(self) -> float:
+        return -float(self.actual[self.winner]) if self.moved.any() else 0
+
+    @property
+    def gained_clearly(self) -> bool:
+        return self.gain > REGION.clear_gain * self.typical
+
+    @property
+    def model_is_accurate(self) -> bool:
+        return bool((np.abs(self.actual - self.predicted) < REGION.accurate * self.typical).all())
+
+    @property
+    def ratio_is_good(self) -> bool:
+        return bool(self.actual[self.winner] < REGION.good_ratio * self.predicted[self.winner] < 0)
+
+
+@one_thread()
+def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
+    region, subproblem = plan.fit.region, plan.fit.subproblem
+    state = last.keeping(plan.fit.kept).adding(got.points, got.values)
+    outcome = _compare(state, plan.fit, got, batch)
+    centre = len(state.points) - len(got.points) + outcome.winner
+    if not outcome.moved.any():
+        centre = state.row(last.centre)
+    noise, model = 0.0, subproblem.model
+    if not state.restoring and (last.noise or _noise_shows(state, plan.fit)):
+        refit = fit_model(replace(state, noise=1, hyperparameters=(*model.fitted,)), batch)
+        subproblem = refit.subproblem
+        noise = subproblem.model.deviation * subproblem.model.units[0]
+        centre = centre if state.equalities else _models_choice(state, refit)
+    stalls = 0 if outcome.gained_clearly else last.stalls + outcome.share
+    step, factor = _resize(plan, outcome)
+    seen, factor = last.evidence[0] + outcome.share, max(factor, last.evidence[1]) if step != "zoom" else factor
+    evidence = (0, 0)
+    if seen < 0.999 and factor < REGION.at_once and step != "zoom":
+        evidence, factor = (seen, factor), 1
+    if model.fitted.noise > NOISE.suspected and stalls < NOISE.holds and step != "zoom" and not noise:
+        factor = max(factor, 1)
+    level = max(noise / subproblem.model.units[0], 0) if noise else plan.level
+    shape = subproblem.shape(region.local(state.points[centre : centre + 1])[0])
+    frame, resolved = region.reshaped(*shape, factor, NOISE.clear * level, outcome.share)
+    promising = plan.fit.subproblem.gain(plan.furthest) > plan.level
+    promising |= outcome.gain > NOISE.luck * plan.level
+    return replace(
+        state.centred(centre),
+        step=step,
+        frame=frame,
+        running=got.running,
+        ages=got.ages,
+        hyperparameters=(*subproblem.model.fitted,),
+        rounds=last.rounds + 1,
+        stalls=stalls,
+        noise=noise,
+        evidence=evidence,
+        settled=0 if promising else last.settled + outcome.share * (1 if resolved else NOISE.unresolved),
+        wants_sample=plan.stepped and step != "step",
+    )
+
+
+def _compare(state: Descent, fit: Fit, got: Exchange, batch: int) -> Outcome:
+    subproblem, tried, count = fit.subproblem, fit.region.local(got.points), len(got.points)
+    model, best = subproblem.model, state.value(state.row(state.centre))
+    columns = state.modelled(state.table[-count:])[:, : len(model.units)]
+    actual = subproblem.merit(columns / model.units) - subproblem.merit(model.origin)
+    predicted = np.array([-subproblem.gain(z) for z in tried])
+    if subproblem.returned:
+        allowed = np.maximum(subproblem.distance(model.origin), REGION.funnel * np.linalg.norm(tried, axis=1))
+        actual = np.where(subproblem.distance(columns / model.units) > allowed, np.abs(actual), actual)
+        winner = int(np.nan_to_num(actual, nan=np.inf).argmin())
+        gained = actual[winner] < 0
+    else:
+        winner = got.values.index(min(got.values))
+        gained = got.values[winner] < best
+    share = count / max(batch, REGION.least_round, REGION.per_variable * len(state.centre))
+    return Outcome(actual, predicted, winner, tried[winner] * gained, share)
+
+
+def _resize(plan: Plan, outcome: Outcome) -> tuple[str, float]:
+    """The name of the round, and the factor on the radius."""
+    reach, share = float(np.linalg.norm(plan.furthest)), outcome.share
+    if reach < REGION.short_step and outcome.model_is_accurate:
+        return "zoom", max(reach, REGION.most_zoom) ** share**REGION.zoom_power
+    if not outcome.moved.any():
+        # A failed run shows where an edge lies, not that the model is wrong.
+        return "shrink", REGION.shrink ** float(np.isfinite(outcome.actual).mean())
+    if outcome.ratio_is_good:
+        factor = max(float(np.linalg.norm(outcome.moved)) ** REGION.follow, REGION.least_follow)
+        return "step", factor
+    return "sample", REGION.unforeseen
+
+
+def _noise_shows(state: Descent, fit: Fit) -> bool:
+    """Whether points next to the centre differ by about as much as the model errs, or not at all.
+
+    A model errs at a kink too, but there such points differ only a little.
+    """
+    model, f = fit.subproblem.model, beside_centre(state, fit.region)
+    if len(f) <= NOISE.probes or model.fitted.noise < NOISE.suspected:
+        return False
+    spread = np.ptp(f) / model.units[0]
+    return bool(spread == 0 or spread > max(NOISE.alike * model.deviation, NOISE.least))
+
+
+def _models_choice(state: Descent, fit: Fit) -> int:
+    """The feasible point where the model is lowest, rather than the luckiest draw."""
+    rows = [row for row in fit.fitted if not state.table[row, 0]]
+    return rows[int(np.argmax([*map(fit.subproblem.gain, fit.region.local(state.points[rows]))]))]
