@@ -58,7 +58,12 @@ def more_wild(flavour: str = "smooth") -> list[Case]:
 
     shipped = optimagic.get_benchmark_problems("more_wild")  # type: ignore[no-untyped-call]
     cases = [
-        case(name, p["noise_free_fun"], np.array(p["inputs"]["params"], float), p["solution"]["value"])
+        case(
+            name,
+            p["noise_free_fun"],
+            np.array(p["inputs"]["params"], float),
+            p["solution"]["value"],
+        )
         for name, p in shipped.items()
     ]
     return [each for each in cases if len(each.start) <= 12]

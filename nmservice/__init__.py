@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     )
     from nmservice.local.matlab.functions import fminbnd, fminsearch, gridsearch
     from nmservice.local.matlab.optimset import optimget, optimset
+    from nmservice.local.results import last_result
+    from nmservice.local.scipy.curve_fit import curve_fit
+    from nmservice.local.scipy.least_squares import least_squares
     from nmservice.local.scipy.minimize import minimize, plot_simplexes, scipy_method
     from nmservice.methods.base import Space, State, Stop, Value
     from nmservice.methods.options import MethodOptions
@@ -43,10 +46,13 @@ _HOMES: dict[str, str] = {
     "SupervisedOptions": "methods.supervision.options",
     "Unreachable": "client.errors",
     "Value": "methods.base",
+    "curve_fit": "local.scipy.curve_fit",
     "fminbnd": "local.matlab.functions",
     "fminsearch": "local.matlab.functions",
     "geometry": "methods.simplex",
     "gridsearch": "local.matlab.functions",
+    "last_result": "local.results",
+    "least_squares": "local.scipy.least_squares",
     "minimize": "local.scipy.minimize",
     "optimget": "local.matlab.optimset",
     "optimset": "local.matlab.optimset",
@@ -70,10 +76,13 @@ __all__: list[str] = [
     "SupervisedOptions",
     "Unreachable",
     "Value",
+    "curve_fit",
     "fminbnd",
     "fminsearch",
     "geometry",
     "gridsearch",
+    "last_result",
+    "least_squares",
     "minimize",
     "optimget",
     "optimset",

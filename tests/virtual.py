@@ -46,7 +46,10 @@ def pool(function=None, workers=1, **options):
 
     def call(task, request):
         try:
-            return runs.from_value(function(np.array(request.x)))
+            seed = {} if request.seed is None else {"seed": request.seed}
+            fit = task.objective.get("returns") == "residuals"
+            kinds = {"residuals": fit, "equalities": task.objective.get("equalities", False)}
+            return runs.from_value(function(np.array(request.x), **seed), **kinds)
         except Exception as error:
             return runs.from_exception(error)
 

@@ -22,8 +22,8 @@ def as_json(data: Any) -> None:
     print(json.dumps(to_jsonable_python(data, inf_nan_mode="null"), allow_nan=False))
 
 
-def table(rows: Iterable[Sequence[object]]) -> None:
-    print(*words.table(rows), sep="\n")
+def table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
+    print(*words.table(rows, indent), sep="\n")
 
 
 def section(title: str, content: str | Mapping[str, Any]) -> None:

@@ -20,6 +20,7 @@ from nmservice.search.problem import FRESH, Key, point, replicate_of, seed_of
 from nmservice.search.search import Search
 from nmservice.search.walk import Trail
 from nmservice.spec.job import JobSpec
+from nmservice.spec.standing import iteration_row
 from nmservice.spec.views import Status
 from nmservice.store.ledger import Changes, Saved
 from nmservice.store.runs import residual_rows
@@ -233,9 +234,7 @@ class LiveJob:
             search.advance(self._value_of, trail=trail, **more)
         finally:  # the store may be away when residuals are read
             changes.used += self.journal.use(trail.used)
-            changes.iterations += [
-                reports.iteration_row(it, search.problem) for it in trail.iterations
-            ]
+            changes.iterations += [iteration_row(it, search.problem) for it in trail.iterations]
         self.needed = dict.fromkeys(search.needed())
         self.changed, self.fresh = True, search.behind
         return bool(trail.used)

@@ -1,7 +1,7 @@
 """A stored job as a job file, to be edited and run again."""
 
 import io
-from typing import Any, Literal, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML
@@ -52,7 +52,7 @@ def _without_defaults(model: Any, stored: Any) -> Any:
         for name, field in type(model).model_fields.items()
         if name in stored
         if getattr(model, name) != field.get_default(call_default_factory=True)
-        or (get_origin(field.annotation) is Literal and len(field.annotation.__args__) == 1)
+        or (get_origin(field.annotation) is Literal and len(get_args(field.annotation)) == 1)
     }
 
 

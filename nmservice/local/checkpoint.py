@@ -10,17 +10,20 @@ from typing import Self
 from nmservice.coordinator.recheck import agree, numbers
 from nmservice.coordinator.taking_up import Stored, reuse_note
 from nmservice.local.call import Caller, Function
+from nmservice.local.earlier import Source, origin
 from nmservice.local.options import RunOptions
 from nmservice.local.parcel import fingerprint
+from nmservice.local.past import Past
 from nmservice.local.spec import OBJECTIVE
 from nmservice.methods.registry import BUILT_IN
-from nmservice.search.problem import point, replicated, seed_of
+from nmservice.search.problem import Key, point, replicated, seed_of
 from nmservice.spec.earlier import Earlier
 from nmservice.spec.job import METHOD, JobSpec
 from nmservice.spec.views import Job
 from nmservice.store.errors import StoreError
 from nmservice.store.runs import key_of
 from nmservice.store.store import Store
+from nmworker.task import Outcome
 
 IN_A_FOLDER = "checkpoint.db"
 PROBLEM = {"name", "variables", "constraints", "equality_tolerance", "goal", "loss", "files"}
@@ -33,9 +36,9 @@ _origins: dict[str, str] = {}
 class Checkpoint:
     """With no path it is in memory, or for a fit in a temporary file."""
 
-    def __init__(self, options: RunOptions, function: Function) -> None:
-        self._options, self._function = options, function
-        self._fingerprint = fingerprint(function) if options.checkpoint or options.reuse else ""
+    def __init__(self, options: RunOptions, function: Function, earlier: list[Source]) -> None:
+        self._options, self._function, self._sources = options, function, earlier
+        self._fingerprint = fingerprint(function) if options.checkpoint or earlier else ""
         self.note, self._opened = "", ExitStack()
         path = options.checkpoint
         if not path and function.residuals:
@@ -90,22 +93,33 @@ class Checkpoint:
         return job
 
     def _earlier(self, spec: JobSpec) -> Iterator[Earlier]:
-        for source in self._options.reuse or ():
-            if isinstance(source, Earlier):
+        for source in self._sources:
+            if isinstance(source, Past):
+                yield self._of_result(source, spec)
+            elif isinstance(source, Path):
+                yield from self._of_checkpoint(source, spec)
+            else:
                 yield source
-                continue
-            if not Path(source).expanduser().exists():
-                raise ValueError(f"reuse: there is no file {source}")
-            try:
-                other = self._opened.enter_context(Store(_file(source), coordinate=False))
-            except StoreError as error:
-                raise OSError(f"reuse: {error}") from None
-            found = _local_jobs(other, f"reuse: {source}")
-            same = [job for job in found if not _hindrance(job, spec)]
-            if same and not (self._has_changed(same[0]) and self._differs(other, same)):
-                yield from (runs for job in same for runs in other.jobs.runs(job.id, spec))
-            elif found and (best := found[0].best):
-                yield Earlier(os.fspath(source), start=best.variables)
+
+    def _of_result(self, past: Past, spec: JobSpec) -> Earlier:
+        job, runs = past.job, past.outcomes()
+        if runs and not _hindrance(job, spec):
+            key = list(runs)[len(runs) // 2]
+            if past.fingerprint == self._fingerprint or not self._rerun(job, key, runs[key]):
+                return Earlier(origin(past), runs.items())
+        return Earlier(origin(past), start=job.best.variables if job.best else None)
+
+    def _of_checkpoint(self, path: Path, spec: JobSpec) -> Iterator[Earlier]:
+        try:
+            other = self._opened.enter_context(Store(_file(path), coordinate=False))
+        except StoreError as error:
+            raise OSError(f"reuse: {error}") from None
+        found = _local_jobs(other, f"reuse: {path}")
+        same = [job for job in found if not _hindrance(job, spec)]
+        if same and not (self._has_changed(same[0]) and self._differs(other, same)):
+            yield from (runs for job in same for runs in other.jobs.runs(job.id, spec))
+        elif found and (best := found[0].best):
+            yield Earlier(origin(path), start=best.variables)
 
     def _has_changed(self, job: Job) -> bool:
         before = job.spec["objective"]["args"]["fingerprint"]
@@ -119,20 +133,22 @@ class Checkpoint:
                 key_of(row) for row in rows if row["f"] is not None and not row["imported"]
             ]:
                 key = keys[len(keys) // 2]  # functions often agree at the start or at the minimum
-                seed = seed_of(job.spec["seed"], key) if job.spec.get("noise") else None
-                old = store.history.outcome(job.id, key)
-                new = Caller(self._function).outcome(replicated(key, 0), seed)
-                if agree(old, new):
-                    return None
-                gives = new.error.splitlines()[0] if new.error else _shown(numbers(new).tolist())
-                held = _shown(numbers(old).tolist())
-                return f"at {point(key).tolist()} it holds {held}, but this one gives {gives}"
+                return self._rerun(job, key, store.history.outcome(job.id, key))
         return None
+
+    def _rerun(self, job: Job, key: Key, old: Outcome) -> str | None:
+        """How the function now differs from this run of a job, if it does."""
+        seed = seed_of(job.spec["seed"], key) if job.spec.get("noise") else None
+        new = Caller(self._function).outcome(replicated(key, 0), seed)
+        if agree(old, new):
+            return None
+        gives = new.error.splitlines()[0] if new.error else _shown(numbers(new).tolist())
+        held = _shown(numbers(old).tolist())
+        return f"at {point(key).tolist()} it holds {held}, but this one gives {gives}"
 
     def _storable(self, spec: JobSpec) -> JobSpec:
         """The job without what exists only in this process. The caller's search keeps the time."""
-        sources = self._options.reuse or ()
-        origins = [one.origin if isinstance(one, Earlier) else os.fspath(one) for one in sources]
+        origins = list(map(origin, self._sources))
         args = {"args": {"fingerprint": self._fingerprint}}
         parts = {
             "name": ascii(origins)[-200:] if origins else None,

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.local.call import Function
 from nmservice.local.checkpoint import Checkpoint
+from nmservice.local.earlier import sources
 from nmservice.local.options import RunOptions
 from nmservice.local.pools import FunctionPool, function_pool
 from nmservice.methods.base import Value
@@ -71,8 +72,8 @@ class Coordinated:
     def exception(self, key: Key) -> Exception | None:
         return self._pool.exception(replicated(key, 0))
 
-    def evaluations(self) -> list[Evaluation]:
-        return self._kept.store.history.evaluations(self._kept.id, 2**31 - 2).items
+    def evaluations(self) -> Callable[[], list[Evaluation]]:
+        return self._kept.store.history.evaluations(self._kept.id, 2**31 - 2).items.copy
 
     def _wait(self, done: Callable[[], bool], deadline: float) -> bool:
         while not done():
@@ -96,7 +97,7 @@ def coordinated(
     spec: JobSpec, watch: Watch | None, function: Function, options: RunOptions
 ) -> Iterator[Coordinated]:
     with ExitStack() as stack:
-        kept = stack.enter_context(Checkpoint(options, function))
+        kept = stack.enter_context(Checkpoint(options, function, sources(options.reuse, spec)))
         spec = kept.take_up(spec)
         pool = stack.enter_context(function_pool(function, options, spec))
         yield Coordinated(spec, watch, kept, pool)

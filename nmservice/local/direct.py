@@ -3,6 +3,7 @@
 import os
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import IO
 
@@ -12,6 +13,7 @@ from nmservice.search.asked import Asked, Late
 from nmservice.search.problem import Key, replicated, seed_of
 from nmservice.search.search import Search
 from nmservice.spec.scoring import Scorer, with_residuals
+from nmservice.spec.views import Evaluation
 from nmworker.task import Outcome
 
 
@@ -25,6 +27,7 @@ class Direct:
         self._outcomes: dict[Key, Outcome] = {}
         self._file: IO[bytes] | None = None  # of residuals, which might not fit in memory
         self._places: dict[Key, int] = {}
+        self._began, self._times = time.monotonic(), list[tuple[float, float]]()
 
     @property
     def runs(self) -> int:
@@ -36,8 +39,9 @@ class Direct:
 
     def value(self, key: Key, deadline: float) -> Value | None:
         value = self.search.known.get(key)
-        if value is None and time.monotonic() < deadline:
+        if value is None and (began := time.monotonic()) < deadline:
             value = self.search.known[key] = self._run(key)
+            self._times.append((began, time.monotonic()))
         if value and self._needs_residuals:
             return with_residuals(value, self._residuals(key))
         return value
@@ -67,9 +71,28 @@ class Direct:
         return self._file.read(8 * self.points)
 
     def outcome(self, key: Key) -> Outcome:
+        return replace(self._bare(key), residuals=self._residuals(key))
+
+    def _bare(self, key: Key) -> Outcome:
         if key in self._outcomes:
-            return replace(self._outcomes[key], residuals=self._residuals(key))
+            return self._outcomes[key]
         return Outcome("ok", self.search.problem.sign * self.search.known[key].f)
+
+    def evaluations(self) -> Callable[[], list[Evaluation]]:
+        return self._evaluations
+
+    def _evaluations(self) -> list[Evaluation]:
+        from nmservice.store.history import evaluation  # the store is slow to import
+        from nmservice.store.runs import run_row
+
+        runs = zip(self.search.known.items(), self._times, strict=False)
+        return [
+            evaluation(
+                run_row(number, key, self._bare(key), value)
+                | {"used": True, "started": began - self._began, "seconds": ended - began}
+            )
+            for number, ((key, value), (began, ended)) in enumerate(runs, 1)
+        ]
 
     def exception(self, key: Key) -> Exception | None:
         return self._caller.raised.get(replicated(key, 0))

@@ -1,13 +1,21 @@
 """A search that has ended, in the user's terms."""
 
 import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from nmservice.local.call import Function
+from nmservice.local.options import RunOptions
+from nmservice.local.past import Past
 from nmservice.local.record import Record
-from nmservice.local.run import LocalSearch
+from nmservice.local.run import INTERRUPTED, LocalSearch
 from nmservice.methods.base import FAILED, Stop, Value
 from nmservice.numerics.arrays import Vector
+from nmservice.search.findings import findings
 from nmservice.search.problem import Problem, point
 from nmservice.search.track import Track
 
@@ -19,6 +27,62 @@ SCIPY_SAYS = {
     2: "Maximum number of iterations has been exceeded.",
     99: "`callback` raised `StopIteration`.",
 }
+
+
+class Result(Record):
+    """A search's result. It works by attribute and by key, as SciPy's does."""
+
+    _past: Past
+
+    def __missing__(self, key: str) -> Any:
+        if key != "evaluations":
+            raise KeyError(key)
+        return self._past.rows()
+
+    def __dir__(self) -> list[str]:
+        return [*self, "evaluations", "plot", "report"]
+
+    def plot(self, name: str | None = None, **options: Any) -> Any:
+        """One of the dashboard's plots, as a Plotly figure, which shows itself in a notebook."""
+        from nmservice import plots  # Plotly is slow to import
+
+        return plots.interactive(plots.figure(self._past.samples(), name, **options))
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The result in words. With a path, it also writes the plots there, as one HTML file."""
+        from nmservice import plots
+        from nmservice.display.report import report
+
+        if path is not None:
+            Path(path).write_text(plots.report(self._past.samples()), encoding="utf-8")
+        return report(self._past.job, width=100)
+
+    def _repr_html_(self) -> str:
+        from nmservice import plots
+
+        return plots.answer(self._past.job)
+
+
+_last: list[Result] = []
+
+
+def last_result() -> Result | None:
+    """That of the latest `minimize`, `least_squares` or `curve_fit`, even if it was interrupted."""
+    return _last[0] if _last else None
+
+
+def concluded(
+    run: LocalSearch, function: Function, options: RunOptions, describe: Callable[[Stop], Result]
+) -> Result:
+    """Search to the end. The result so far is kept if Ctrl-C comes first."""
+    try:
+        _last[:] = [describe(run.finish(function, options))]
+    except KeyboardInterrupt as interrupt:
+        if run.past:
+            _last[:] = [describe(INTERRUPTED)]
+            interrupt.add_note("nmservice.last_result() has the result so far.")
+        raise
+    return _last[0]
 
 
 def shown(problem: Problem, value: Value) -> float:
@@ -61,23 +125,31 @@ def _ending(track: Track, stop: Stop) -> Record:
     )
 
 
-def scipy_result(run: LocalSearch, stop: Stop, as_scipy: bool) -> Record:
+def scipy_result(run: LocalSearch, stop: Stop, as_scipy: bool = False) -> Result:
     search = run.search
-    result, progress = _ending(search.leader, stop), search.progress
+    result, progress = Result(_ending(search.leader, stop)), search.progress
+    vars(result)["_past"] = run.past
     if as_scipy and result.status in SCIPY_SAYS and stop.reason != "target":
         caveat = f" {stop.message}" if stop.converged else ""
         result.message = SCIPY_SAYS[result.status] + caveat
     if run.failures and stop.reason != "error":
         result.message += f" The function failed at {len(run.failures)} of its points; see errors."
+    if run.note:
+        result.message += f" {run.note}"
     result.update(
         nit=progress["iterations"],
         nfev=progress["evaluations"],
         runs=run.runs,
+        reused=run.reused,
+        findings=findings(search, run.spec.names, run.remarks),
         final_simplex=_simplex(search.leader),
         errors=[{"x": point(key).tolist(), "error": text} for key, text in run.failures.items()],
     )
-    if run.outputs:
-        result.outputs = run.outputs
+    if run.spec.noise:
+        error = search.best.error if search.best else None
+        result.standard_error = math.nan if error is None else error
+    if run.best and run.best.outputs:
+        result.outputs = run.best.outputs
     if len(search.tracks) > 1:
         result.starts = [
             Record(_ending(track, track.stop or stop), x0=search.problem.to_user(track.space.start))

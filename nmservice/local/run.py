@@ -4,25 +4,38 @@ The search, and so the user's callback, always runs in the calling thread, and a
 value at a time. Workers and checkpoints only change the source, so they cannot change the result.
 """
 
+import heapq
 import math
+import sys
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import partial
+from typing import Protocol
+
+import numpy as np
 
 from nmservice.local.call import Function
 from nmservice.local.direct import Direct
 from nmservice.local.options import RunOptions
+from nmservice.local.parcel import fingerprint
+from nmservice.local.past import MOST_KEPT, MOST_RESIDUALS, Data, Past, Steps, job_view
 from nmservice.methods.base import FAILED, Stop, Value
+from nmservice.numerics.arrays import Vector
 from nmservice.search.asked import Asked, Late
 from nmservice.search.findings import Remarks
 from nmservice.search.problem import Key, point
 from nmservice.search.search import Search
 from nmservice.search.track import Iteration
+from nmservice.search.walk import Trail
 from nmservice.spec.job import JobSpec
+from nmservice.spec.standing import standing
+from nmservice.spec.views import Evaluation, Job
 from nmworker.task import Outcome
 
 HALTED = Stop("callback", False, "The callback stopped the search.")
+INTERRUPTED = Stop("interrupted", False, "The search was interrupted.")
+PROGRESS_SECONDS = 0.2
 
 
 class Source(Protocol):
@@ -51,6 +64,9 @@ class Source(Protocol):
     def outcome(self, key: Key) -> Outcome:
         """The run of a point that has a value."""
 
+    def evaluations(self) -> Callable[[], list[Evaluation]]:
+        """What gives every run, also once the source is closed."""
+
     def exception(self, key: Key) -> Exception | None:
         """What the function raised there, if it is at hand."""
 
@@ -71,15 +87,31 @@ class LocalSearch:
         """The value of each point that the method asked for and that was run."""
         self.failures: dict[Key, str] = {}
         self.remarks = Remarks()
-        self.outputs: dict[str, Any] = {}
         self.best: Outcome | None = None
         """The best point's run, with its residuals."""
+        self.past: Past | None = None
+        """Once it has ended, or was interrupted."""
         self.points: int | None = None
         self.runs, self.reused, self.note, self._halted = 0, 0, "", False
+        self.data = Data()
+        self._open: Source | None = None
+        self._began, self._steps = time.monotonic(), Steps()
 
     def finish(self, function: Function, options: RunOptions) -> Stop:
         """Search to the end, and say why it came."""
-        seconds = self.spec.stop.max_seconds or math.inf
+        with self._source(function, options) as source, self._progress(source, options) as show:
+            self.search, self._open = source.search, source
+            try:
+                self._drive(source, options, show)
+            except KeyboardInterrupt:
+                self.search.end(INTERRUPTED)
+                self._gather(source, function, INTERRUPTED)
+                raise
+            self._gather(source, function, stop := self._stop(source))
+        return stop
+
+    def _drive(self, source: Source, options: RunOptions, show: Callable[[], None] | None) -> None:
+        search, seconds = self.search, self.spec.stop.max_seconds or math.inf
         deadline = time.monotonic() + seconds
 
         def value_of(key: Key) -> Value | None:
@@ -88,30 +120,82 @@ class LocalSearch:
                 self.values[key] = search.known[key]
                 if value == FAILED:
                     self._note_failure(source, key, options.on_error == "raise")
+                if show:
+                    show()
             return value
 
         def late_of(asked: Asked) -> Late | None:
             return source.late(asked, deadline)
 
-        def overdue() -> bool:
-            return time.monotonic() >= deadline
+        def enough() -> bool:
+            """A fit's states hold residuals, so few of them may wait in the trail."""
+            return time.monotonic() >= deadline or bool(source.points and trail.iterations)
 
-        with self._source(function, options) as source:
-            self.search = search = source.search
-            while search.behind:
-                trail = search.advance(value_of, late_of=late_of, enough=overdue)
-                if overdue() and not trail.used:
-                    break
-            search.end(Stop("max_seconds", False, f"The {seconds:g} s are up."))
-            self.runs, self.reused = source.runs, source.reused
-            self.points, self.note = source.points, source.note
-            if search.best:
-                self.best = source.outcome(search.best.key)
-                self.outputs = self.best.outputs
-            return self._stop(source)
+        while search.behind:
+            search.advance(value_of, trail=(trail := Trail()), late_of=late_of, enough=enough)
+            self._steps.add(trail.iterations)
+            if time.monotonic() >= deadline and not trail.used:
+                break
+        search.end(Stop("max_seconds", False, f"The {seconds:g} s are up."))
+
+    def _gather(self, source: Source, function: Function, stop: Stop) -> None:
+        """Take from the source all that a result may need."""
+        search, self.note = self.search, source.note
+        self._count(source)
+        keys = []
+        if search.best:
+            self.best, keys = source.outcome(search.best.key), [search.best.key]
+        residuals = {}
+        if self.points:
+            most = min(MOST_KEPT, MOST_RESIDUALS // self.points)
+            keys += heapq.nsmallest(most, self.values, key=self.values.__getitem__)
+            residuals = {key: found for key in keys if (found := source.outcome(key).residuals)}
+        view = partial(self.view, stop, time.monotonic() - self._began)
+        runs = source.evaluations()
+        self.past = Past(
+            search, view, runs, self._steps, residuals, fingerprint(function), self.data
+        )
+
+    def residuals_at(self, z: Vector) -> Vector | None:
+        """Those of a point that the method has asked for, while the search runs."""
+        key = self.search.problem.locate(z)
+        if not (self._open and isinstance(key, bytes) and key in self.values):
+            return None
+        residuals = self._open.outcome(key).residuals
+        return None if residuals is None else np.frombuffer(residuals).copy()
+
+    def _count(self, source: Source) -> None:
+        self.runs, self.reused, self.points = source.runs, source.reused, source.points
+
+    def view(self, stop: Stop | None, seconds: float) -> Job:
+        fields = standing(self.spec, self.search, self.remarks, self.points, self.data.absolute)
+        fields["progress"] |= {"runs": self.runs, "reused": self.reused}
+        if self.best and fields["best"]:
+            fields["best"]["outputs"] = self.best.outputs
+        return job_view(self.spec, fields, seconds, stop)
+
+    @contextmanager
+    def _progress(self, source: Source, options: RunOptions) -> Iterator[Callable[[], None] | None]:
+        if not options.progress:
+            yield None
+            return
+        from nmservice.display.progress import show_progress  # Rich is slow to import
+
+        due = 0.0
+
+        def show(stop: Stop | None = None) -> None:
+            nonlocal due
+            if (now := time.monotonic()) >= due or stop:
+                self._count(source)
+                display(self.view(stop, now - self._began))
+                due = now + PROGRESS_SECONDS
+
+        with show_progress(sys.stderr) as display:
+            yield show
+            show(self.search.stop)
 
     def _source(self, function: Function, options: RunOptions) -> AbstractContextManager[Source]:
-        spec, stored = self.spec, options.checkpoint or options.reuse or self.spec.reuse
+        spec, stored = self.spec, options.checkpoint or options.reuse is not None
         apart = options.slots > 1 or options.own_pool or spec.evaluation.timeout
         if not (stored or apart or spec.evaluation.retries):
             return closing(Direct(function, self.search, spec.method.needs_residuals))

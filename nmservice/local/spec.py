@@ -124,5 +124,3 @@ def bound_columns(bounds: Any, count: int) -> dict[str, list[Any]]:
         except (TypeError, ValueError):
             raise ValueError("bounds: expected a pair (lower, upper) for each variable") from None
     return {"lower": each("bounds", lower, count), "upper": each("bounds", upper, count)}
-
-

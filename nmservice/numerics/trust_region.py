@@ -127,24 +127,11 @@ def normal_step(limits: Polyhedron, rows: Matrix, targets: Vector, radius: float
     """
     step = least_distance_on(-limits.normals, -limits.room, rows, targets)
     if step is None:
-        step = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
-        step *= radius / max(float(np.linalg.norm(step)), radius)
-        step = limits.project(step)[0]
-    return step * radius / max(float(np.linalg.norm(step)), radius)
+        toward = np.linalg.lstsq(rows, targets, rcond=1e-9)[0].astype(float)
+        step = limits.project(shortened(toward, radius))[0]
+    return shortened(step, radius)
 
 
-def tangential_step(
-    gradient: Vector,
-    hessian: Matrix,
-    radius: float,
-    limits: Polyhedron,
-    rows: Matrix,
-    normal: Vector,
-) -> Vector:
-    """Go on from the `normal` step to lower the quadratic, with `rows @ s` held as it is."""
-    tangents = null_space(rows)
-    if not len(tangents):
-        return normal
-    reduced = tangents @ (gradient + hessian @ normal), tangents @ hessian @ tangents.T
-    left = float(np.sqrt(radius**2 - normal @ normal))
-    return normal + within_polyhedron(*reduced, left, limits.within(tangents, normal)[0]) @ tangents
+def shortened(step: Vector, radius: float) -> Vector:
+    """The step, cut back to `radius` if it is longer."""
+    return np.asarray(step * radius / max(float(np.linalg.norm(step)), radius))

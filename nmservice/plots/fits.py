@@ -17,7 +17,7 @@ MOST_CORRELATED = 20
 MOST_LABELS = 30
 FEW_POINTS = 150
 """More than these are drawn small and faint."""
-FRAME = {
+FRAME: dict[str, Any] = {
     "showline": True,
     "mirror": True,
     "linecolor": style.GREY,
@@ -85,11 +85,10 @@ def _panel(series: Series) -> list[Trace]:
     dots = _dots(series, series.measured, name="measured", **hover)
     if series.sigma is None:
         return [dots, line]
-    y, sigma = np.array(series.measured, float), np.array(series.sigma, float)
+    measured, sigma = np.array(series.measured, float), np.array(series.sigma, float)
     with np.errstate(all="ignore"):
-        below, above = (
-            (y * -np.expm1(-sigma), y * np.expm1(sigma)) if series.log else (sigma, sigma)
-        )
+        factors = measured * -np.expm1(-sigma), measured * np.expm1(sigma)
+    below, above = factors if series.log else (sigma, sigma)
     many = len(order) > FEW_POINTS
     dots["error_y"] = {
         "array": style.finite(above),
@@ -159,7 +158,7 @@ def _x_scale(series: Series) -> dict[str, Any]:
     by_factors = x[0] > 0 and x[-1] / 100 >= x[0] and np.median(x) < x[-1] / 8
     if not by_factors:
         return {"separatethousands": bool(x[-1] >= 10_000)}  # a year has no comma
-    axis = small_axis("", x[[0, -1]].tolist(), log=True, ticks=7)
+    axis = small_axis("", x[[0, -1]].tolist(), log=True, labels=7)
     return {key: axis[key] for key in ("type", "tickvals", "ticktext")}
 
 

@@ -40,7 +40,7 @@ def importance(samples: Samples) -> Figure:
     if not samples.job.best:
         return style.figure(title, [], words.no_value(samples.job))
     if not found:
-        why = "There are too few runs around the answer to tell each variable's effect from the others'"
+        why = "There are too few runs around the answer to tell the variables' effects apart"
         return style.figure(title, [], why)
     shown, variables = found[:MOST_BARS], samples.job.spec["variables"]
     bars = {

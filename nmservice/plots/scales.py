@@ -37,16 +37,16 @@ def worst_shown(samples: Samples, values: Iterable[float]) -> float:
 
 
 def small_axis(
-    title: str, values: Iterable[float | None], log: bool, ticks: int = 4, **more: Any
+    title: str, values: Iterable[float | None], log: bool, labels: int = 4, **more: Any
 ) -> dict[str, Any]:
     """An axis with room for few labels. Within a factor of ten, a log scale would add nothing."""
     values = list(values)
     if not (log and style.suits_log(values)):
-        return style.axis(title, nticks=ticks + 1, **more)
+        return style.axis(title, nticks=labels + 1, **more)
     sizes = [value for value in values if value]
-    places = _round_numbers(min(sizes), max(sizes), ticks)
-    labels = [f"{place:g}".replace("e-0", "e-").replace("e+0", "e+") for place in places]
-    return style.axis(title, True, tickvals=places, ticktext=labels, **more)
+    places = _round_numbers(min(sizes), max(sizes), labels)
+    texts = [f"{place:g}".replace("e-0", "e-").replace("e+0", "e+") for place in places]
+    return style.axis(title, True, tickvals=places, ticktext=texts, **more)
 
 
 def _round_numbers(low: float, high: float, most: int) -> list[float]:

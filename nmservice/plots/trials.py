@@ -156,13 +156,13 @@ def parallel(samples: Samples) -> Figure:
     ]
     data.append(_lines(best, "best", style.ORANGE, 2.5))
     labels = [style.plain(variable["name"]) for variable in variables] + ["value"]
-    ticks = {"tickvals": list(range(len(labels))), "ticktext": labels, "fixedrange": True}
+    ticks: dict[str, Any] = {"tickvals": list(range(len(labels))), "ticktext": labels}
     return style.figure(
         title,
         data,
         caption="Each line is a run. Where the best lines bunch, that variable is pinned down. "
         f"The value's axis is by rank.{_which(samples, columns)}",
-        xaxis=style.axis(**ticks, showgrid=False, range=[-0.3, len(labels) - 0.7]),
+        xaxis=style.axis(**ticks, fixedrange=True, showgrid=False, range=[-0.3, len(labels) - 0.7]),
         yaxis={"visible": False, "range": [-0.1, 1.1], "fixedrange": True},
         shapes=[style.rule("x", at) | {"y0": 1 / 12, "y1": 11 / 12} for at in range(len(labels))],
         annotations=[

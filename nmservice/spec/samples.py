@@ -91,7 +91,9 @@ def from_runs(
     """The samples of a search that no store holds. `runs` are numbered from 1."""
     found, last = _improvements(job, runs), len(runs)
     spaced = thinning.spaced(last, thinning.MOST_ROWS)
-    telling = thinning.telling_runs(last, job.best and job.best.number, len(job.spec["variables"]))
+    telling = thinning.telling_runs(
+        last, job.best.number if job.best else None, len(job.spec["variables"])
+    )
     return Samples(
         job=job,
         improvements=thinning.visible(lambda ns: [found[n - 1] for n in ns if n > 0], len(found)),

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -121,17 +121,23 @@ def finite(numbers: Iterable[float | None]) -> list[float | None]:
     return [n if n is not None and math.isfinite(n) else None for n in numbers]
 
 
-def evaluation(row: Row[Any]) -> Evaluation:
-    f, *constraints = finite([row.f, *row.constraints])
-    fields = {"x": floats(row.point), "f": f, "constraints": constraints}
-    fields["equalities"] = finite(row.equalities or ())
-    return Evaluation.model_validate({**row._mapping, **fields})
+def evaluation(row: Row[Any] | Fields) -> Evaluation:
+    cells = _cells(row)
+    f, *constraints = finite([cells["f"], *cells["constraints"]])
+    fields = {"x": floats(cells["point"]), "f": f, "constraints": constraints}
+    fields["equalities"] = finite(cells["equalities"] or ())
+    return Evaluation.model_validate({**cells, **fields})
 
 
-def iteration(row: Row[Any]) -> Iteration:
-    x, simplex = finite(floats(row.point)), None
-    if row.simplex is not None:
-        numbers = finite(floats(row.simplex))
+def iteration(row: Row[Any] | Fields) -> Iteration:
+    cells = _cells(row)
+    x, simplex = finite(floats(cells["point"])), None
+    if cells["simplex"] is not None:
+        numbers = finite(floats(cells["simplex"]))
         simplex = [numbers[at : at + len(x)] for at in range(0, len(numbers), len(x))]
-    fields = {"x": x, "simplex": simplex, "values": row.simplex_values}
-    return Iteration.model_validate({**row._mapping, **fields})
+    fields = {"x": x, "simplex": simplex, "values": cells["simplex_values"]}
+    return Iteration.model_validate({**cells, **fields})
+
+
+def _cells(row: Row[Any] | Fields) -> Mapping[Any, Any]:
+    return row if isinstance(row, dict) else row._mapping

@@ -160,7 +160,7 @@ def _leader(job: Job) -> int:
 
 
 def _trials(connection: Connection, job: Job, last: int, output: str | None) -> list[Trial]:
-    best = job.best and job.best.number
+    best = job.best.number if job.best else None
     numbers = telling_runs(last, best, len(job.spec["variables"]))
     query = select(evaluations).filter_by(job=job.id).where(evaluations.c.number.in_(numbers))
     rows = connection.execute(query.filter_by(retired=False).order_by("number"))

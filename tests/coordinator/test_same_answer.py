@@ -7,6 +7,7 @@ import pytest
 
 from nmservice.coordinator import job as live_job
 from nmservice.methods.supervision import supervisor
+from nmservice.methods.versions import Part
 from tests import virtual
 from tests.coordinator.rig import Rig
 
@@ -88,7 +89,7 @@ def test_after_an_upgrade_of_its_method_a_job_goes_on_from_its_best_point(monkey
     job = rig.submit(virtual.SCIPY_ROSENBROCK)
     rig.until_runs(job, 100)
     before = virtual.result(rig.store, job)
-    monkeypatch.setattr(supervisor, "VERSION", supervisor.VERSION + 1)
+    monkeypatch.setattr(supervisor, "SUPERVISOR", Part(supervisor.SUPERVISOR.version + 1))
     rig.crash()
     after = rig.finish(job)
     assert after.evaluations[:100] == before.evaluations

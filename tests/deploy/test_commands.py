@@ -15,7 +15,7 @@ import pytest
 
 from nmservice.pools.ray.environment import LOOPBACK, ray_environment
 from nmservice.pools.ray.sessions import end_session
-from tests.deploy.files import DEPLOY, ROOT, documents, ray_groups, unit
+from tests.deploy.files import ROOT, documents, ray_groups, unit
 from tests.manual import blocks
 from tests.postgres import Postgres
 from tests.servers import TOKEN, Api, lacking, until

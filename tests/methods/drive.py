@@ -6,6 +6,7 @@ import numpy as np
 
 from nmservice.search.problem import point
 from nmservice.spec.job import JobSpec
+from nmservice.spec.scoring import with_residuals
 
 
 def rosenbrock(x):
@@ -19,15 +20,28 @@ def mckinnon(x):
 MCKINNON_SIMPLEX = [[1.0, 1.0], [0.0, 0.0], [(1 + 33**0.5) / 8, (1 - 33**0.5) / 8]]
 
 
+FIT = {"objective": {"function": "model:residuals", "returns": "residuals"}}
+
+
 def job(x0=None, **spec):
     if x0 is not None:
         spec["x0"] = [float(value) for value in x0]
     return JobSpec.model_validate({"objective": "0", **spec})
 
 
+def value_of(problem, result):
+    f, *others = result if isinstance(result, tuple) else (result,)
+    others = [[float(each) for each in part] for part in others]
+    if np.ndim(f) == 0:
+        return problem.value(float(f), *others)
+    residuals = np.array(f, float)
+    total = problem.loss.total(residuals) if np.isfinite(residuals).all() else None
+    return with_residuals(problem.value(total, *others), residuals.tobytes())
+
+
 @dataclass
 class Run:
-    """`function` returns f, or f and a list of constraints."""
+    """`function` returns f or an array of residuals, then perhaps constraints and equalities."""
 
     search: object
     function: object
@@ -39,9 +53,8 @@ class Run:
         x = point(key)
         with np.errstate(all="ignore"):
             result = self.function(x)
-        f, constraints = result if isinstance(result, tuple) else (result, ())
         self.points.append(x)
-        self.values.append(self.search.problem.value(float(f), [float(c) for c in constraints]))
+        self.values.append(value_of(self.search.problem, result))
         return self.values[-1]
 
     def finish(self):

@@ -10,10 +10,10 @@ from nmservice.search.problem import point
 from nmservice.search.walk import Supply, Trail
 from nmservice.spec.job import JobSpec
 from tests import virtual
-from tests.methods.drive import Run, job, solve
+from tests.methods.drive import FIT, Run, job, solve, value_of
 
 VARIANTS = [
-    *({"name": name} for name in METHODS.built_in),
+    *({"name": name} for name in METHODS.built_in if name != "auto"),  # which is one of the others
     {"name": "nelder-mead", "preset": "scipy"},
     {"name": "nelder-mead", "restart": "kelley", "bounds": "barrier"},
     {"name": "spendley", "form": "gurson"},
@@ -42,6 +42,11 @@ PROBLEMS = {
 every_method = pytest.mark.parametrize(
     "method", VARIANTS, ids=lambda m: "-".join(map(str, m.values()))
 )
+every_scalar_method = pytest.mark.parametrize(
+    "method",
+    [method for method in VARIANTS if method["name"] != "least-squares"],
+    ids=lambda m: "-".join(map(str, m.values())),
+)
 every_problem = pytest.mark.parametrize("problem", PROBLEMS)
 
 
@@ -52,8 +57,18 @@ def f(x):
     return 5 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + (len(x) > 2) * 20 * abs(x[0] - 0.3)
 
 
+def residuals(x):
+    kink = (len(x) > 2) * (20 * abs(x[0] - 0.3)) ** 0.5
+    return np.array([5**0.5 * (x[1] - x[0] ** 2), np.nan if x[0] < -1.7 else 1 - x[0], kink])
+
+
+def function(method):
+    return residuals if method["name"] == "least-squares" else f
+
+
 def spec(method, problem, budget):
-    return {**PROBLEMS[problem], "method": method, "stop": {"max_evaluations": budget}, "seed": 3}
+    more = {"method": method, "stop": {"max_evaluations": budget}, "seed": 3}
+    return PROBLEMS[problem] | more | (FIT if function(method) is residuals else {})
 
 
 def answer(search):
@@ -70,7 +85,7 @@ def answer(search):
     ],
 )
 def test_workers_and_timing_change_nothing(method, problem, budget, workers, lookahead):
-    given = spec(method, problem, budget)
+    given, f = spec(method, problem, budget), function(method)
     result = virtual.run(given, f, workers=workers, lookahead=lookahead, seed=1, spread=0.5)
     points = np.array([evaluation.x[:2] for evaluation in result.evaluations])
     assert result.answer == virtual.run(given, f, workers=1, lookahead=False).answer
@@ -89,13 +104,13 @@ def test_resume_from_every_iteration(method, problem):
         saved[iteration.start].append(json.dumps(whole.tracks[iteration.start].checkpoint()))
 
     whole = given.search(save)
-    Run(whole, f).finish()
+    Run(whole, function(method)).finish()
     for index, checkpoints in enumerate(saved):
         for checkpoint, following in zip(checkpoints, [*checkpoints[1:], None], strict=True):
             search = given.search()
             track = search.tracks[index]
             track.restore(json.loads(checkpoint, parse_constant=pytest.fail))
-            track.advance(Supply(Run(search, f).value, Trail()), 1)
+            track.advance(Supply(Run(search, function(method)).value, Trail()), 1)
             if following:
                 # The watch saw the track before it was asked whether to stop.
                 assert json.dumps(track.checkpoint() | {"stop": None}) == following
@@ -110,14 +125,14 @@ def test_resume_from_every_iteration(method, problem):
 @every_problem
 def test_the_budget_holds_and_best_is_the_best_asked_for(method, problem):
     for budget in (2, 3, 4, 7, 19, 150):
-        run = solve(f, **spec(method, problem, budget))
+        run = solve(function(method), **spec(method, problem, budget))
         assert len(run.points) <= run.evaluations <= budget
         assert (
             run.evaluations == budget or run.stop.reason != "max_evaluations" or problem != "smooth"
         )
         lowest = min((value for value in run.values if value.usable), default=None)
         assert (run.search.best and run.search.best.value) == lowest
-        assert lowest is None or f(run.x) == lowest.f
+        assert lowest is None or value_of(run.search.problem, function(method)(run.x)) == lowest
 
 
 @every_method
@@ -127,19 +142,20 @@ def test_values_in_any_order_give_the_serial_search(method):
     while search.stop is None:
         needed = list(search.needed())
         for index in random.permutation(len(needed))[: 1 + len(needed) // 2]:
-            search.known[needed[index]] = search.problem.value(f(point(needed[index])))
+            result = function(method)(point(needed[index]))
+            search.known[needed[index]] = value_of(search.problem, result)
         search.advance()
-    assert answer(search) == answer(Run(given.search(), f).finish().search)
+    assert answer(search) == answer(Run(given.search(), function(method)).finish().search)
 
 
 @every_method
 @every_problem
 def test_a_stored_job_loads_unchanged(method, problem):
-    stored = json.loads(json.dumps(job(**PROBLEMS[problem], method=method).stored()))
+    stored = json.loads(json.dumps(job(**spec(method, problem, None)).stored()))
     assert JobSpec.model_validate(stored | {"files": {}}).stored() == stored
 
 
-@every_method
+@every_scalar_method
 def test_one_variable_maximized_to_a_target(method):
     given = {"bounds": [[-3, 3]], "goal": "maximize", "stop": {"target": 4.99}}
     run = solve(lambda x: 5 - (x[0] - 1) ** 2, [-2], method=method, **given)
@@ -147,7 +163,7 @@ def test_one_variable_maximized_to_a_target(method):
     assert run.f == -run.values[-1].f >= 4.99
 
 
-@every_method
+@every_scalar_method
 @pytest.mark.parametrize("size", [1e-300, 1e308])
 def test_extreme_numbers_raise_nothing(method, size):
     given = {"bounds": [[-size, size]] * 2, "stop": {"max_evaluations": 300}}

@@ -82,7 +82,8 @@ def test_a_host_that_was_taken_for_dead_never_touches_the_file_again(path, monke
     store = Store(path)
     store.tokens.create("ada", "read")
     notes(path)[0].unlink()  # as the other host does, once the note has stood still
-    until(lambda: not store.database._presence.holds())
+    note = store.database._presence
+    until(lambda: not note.holds())
     before = {file: file.read_bytes() for file in path.parent.iterdir()}
     with pytest.raises(Unavailable, match="another host may have taken over"):
         store.tokens.create("bob", "read")

@@ -81,7 +81,8 @@ def test_dakota_in_json():
     assert (outcome.f, outcome.constraints) == (0.75, (1.5,))
     assert "reported a failure" in dakota('{"fail": "true"}', format="json").error
     assert "has no 'stress'" in dakota('{"functions": {"mass": 1}}', format="json").error
-    assert "not JSON" in dakota("0.75 mass", format="json").error
+    assert "not JSON" in dakota('{"functions": 0.75 mass', format="json").error
+    assert dakota("0.75 mass\n-1.5 stress", format="json").f == 0.75
 
 
 @pytest.mark.parametrize(

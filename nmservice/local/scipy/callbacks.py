@@ -19,14 +19,14 @@ from nmservice.search.walk import Iteration
 class Watcher:
     """Like SciPy, it reports every iteration but the first.
 
-    `describe` gives the fields of an intermediate result that depend on the best point's value.
+    `describe` gives the fields of an intermediate result from the best vertex and its value.
     """
 
     def __init__(
         self,
         problem: Problem,
         callback: Callable[..., object] | None,
-        describe: Callable[[Value], dict[str, Any]],
+        describe: Callable[[Vector, Value], dict[str, Any]],
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback: expected a function, not {type(callback).__name__}")
@@ -54,7 +54,9 @@ class Watcher:
         try:
             if self._wants_result:
                 counts = {"nit": iteration.number, "nfev": iteration.evaluations}
-                now = Record(x=x.copy(), **self._describe(state.values[0]), **counts)
+                now = Record(
+                    x=x.copy(), **self._describe(state.vertices[0], state.values[0]), **counts
+                )
                 self._callback(intermediate_result=Record(now, start=iteration.start))
             else:
                 self._callback(x.copy())

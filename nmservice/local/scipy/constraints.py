@@ -62,7 +62,9 @@ def _parts(name: str, item: Any, x0: Vector, names: Sequence[str]) -> Iterator[t
         if not low <= high or (low == high and math.isinf(low)):
             raise ValueError(f"{name}: no number lies between its limits {low} and {high}")
         if low < high:
-            sides = [(limit, sign) for limit, sign in ((low, 1), (high, -1)) if math.isfinite(limit)]
+            sides = [
+                (limit, sign) for limit, sign in ((low, 1), (high, -1)) if math.isfinite(limit)
+            ]
             yield from (("margins", partial(margin, index, *side)) for side in sides)
         elif matrix is None:
             yield "gaps", partial(margin, index, low, 1)
@@ -72,5 +74,7 @@ def _parts(name: str, item: Any, x0: Vector, names: Sequence[str]) -> Iterator[t
 
 def _equation(row: Vector, value: float, names: Sequence[str]) -> str:
     """As an expression, a linear equality is solved exactly."""
-    terms = [f"{factor!r}*`{name}`" for factor, name in zip(row.tolist(), names, strict=True) if factor]
+    terms = [
+        f"{factor!r}*`{name}`" for factor, name in zip(row.tolist(), names, strict=True) if factor
+    ]
     return f"{' + '.join(terms) or 0} == {float(value)!r}"

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nmservice.local.past import Data
 from nmservice.local.results import Result
-from nmservice.local.scipy.least_squares import UNBOUNDED, Data, bound_arrays, solve
+from nmservice.local.scipy.least_squares import UNBOUNDED, bound_arrays, solve
 from nmservice.local.scipy.misfit import Misfit
 from nmservice.numerics.arrays import Matrix, Vector
 
@@ -86,7 +87,9 @@ def _first_guess(names: list[str], bounds: Any) -> Vector:
     lower, upper = bound_arrays(bounds, len(names))
     above, below = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
-        return np.select([above & below, above, below], [(lower + upper) / 2, lower + 1, upper - 1], 1)
+        return np.select(
+            [above & below, above, below], [(lower + upper) / 2, lower + 1, upper - 1], 1
+        )
 
 
 def _data(x: Any, y: Any, sigma: Any, finite: bool, policy: str | None) -> tuple[Any, Vector, Any]:
@@ -125,7 +128,9 @@ def _weights(sigma: Vector | Matrix | None, count: int) -> Vector | Matrix:
         return np.ones(1)
     if sigma.size in (1, count):
         if (wrong := np.flatnonzero(~(np.abs(sigma) > 0))).size:
-            raise ValueError(f"sigma[{wrong[0]}]: expected a size above 0, not {sigma.flat[wrong[0]]}")
+            raise ValueError(
+                f"sigma[{wrong[0]}]: expected a size above 0, not {sigma.flat[wrong[0]]}"
+            )
         return 1 / sigma.ravel()
     try:
         return np.linalg.inv(np.linalg.cholesky(sigma))
@@ -141,7 +146,7 @@ def _covariance(result: Result) -> Matrix:
         messages = [" ".join(["Covariance of the parameters could not be estimated.", *messages])]
     for message in messages:
         warnings.warn(message, _warning_type(), stacklevel=3)
-    return np.where(unknown, np.inf, result.covariance)
+    return np.asarray(np.where(unknown, np.inf, result.covariance))
 
 
 def _warning_type() -> type[Warning]:

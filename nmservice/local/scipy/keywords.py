@@ -19,6 +19,7 @@ from nmservice.validation import unknown
 SCIPY_NAMES = {
     "maxiter": "max_iterations",
     "maxfev": "max_evaluations",
+    "max_nfev": "max_evaluations",
     "xatol": "x_tolerance",
     "fatol": "f_tolerance",
     "initial_simplex": "simplex",
@@ -71,9 +72,8 @@ class Keywords:
         self.disp, self.return_all = self._given.get("disp"), self._given.get("return_all")
         self.equalities = self._given.get("equalities", False)
         if not isinstance(self.equalities, bool):
-            raise ValueError(
-                "equalities: expected True, to say that fun returns some. Cheap ones go in constraints"
-            )
+            expected = "True, to say that fun returns some; cheap ones go in constraints"
+            raise ValueError(f"equalities: expected {expected}")
 
     def run_options(self, spec: JobSpec) -> RunOptions:
         """A preset follows its original in what an exception does, too."""
@@ -147,7 +147,9 @@ class Keywords:
         for key in settings:
             if key not in known:
                 name = self.names[key]
-                if owners := [n for n, kind in METHODS.built_in.items() if key in kind.model_fields]:
+                if owners := [
+                    n for n, kind in METHODS.built_in.items() if key in kind.model_fields
+                ]:
                     choices = " or ".join(map(repr, owners))
                     raise ValueError(f"{name}: it is an option of another method, {choices}")
                 raise ValueError(unknown("option", name, {*NOT_FOR_METHODS, *SCIPY_NAMES, *known}))

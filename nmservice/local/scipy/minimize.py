@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from nmservice.local.call import Function
 from nmservice.local.record import Record
-from nmservice.local.results import scipy_result, shown
+from nmservice.local.results import Result, concluded, scipy_result, shown
 from nmservice.local.run import HALTED, LocalSearch
 from nmservice.local.scipy.callbacks import Watcher
 from nmservice.local.scipy.keywords import Keywords
 from nmservice.local.spec import make_spec
+from nmservice.methods.base import Stop
 
 
 def minimize(
@@ -30,7 +31,7 @@ def minimize(
     callback: Callable[..., object] | None = None,
     options: Mapping[str, Any] | None = None,
     **keywords: Any,
-) -> Record:
+) -> Result:
     """Minimize `fun(x, *args)` from `x0` without derivatives, like `scipy.optimize.minimize`.
 
     `method` is a name, a mapping as in a job, or your own method as an object. These may be given
@@ -41,7 +42,9 @@ def minimize(
     - `preset="scipy"`: SciPy's very points, in place of our search with its check of the minimum.
     - SciPy's `maxiter`, `maxfev`, `xatol`, `fatol`, `adaptive`, `initial_simplex`, `return_all`
       and `disp`.
-    - `starts`, `seed`, `goal`, `integrality`, `scale`, `step`, `timeout`, `retries`, `lookahead`,
+    - `names` for the variables, `progress=True` for a progress bar, and `reuse` for earlier runs.
+    - `starts`, `seed`, `goal`, `noise`, `integrality`, `scale`, `step`, `fixed`, `multiple_of`,
+      `values`, `equalities`, `executor`, `ray_address`, `timeout`, `retries`, `lookahead`,
       `on_error`, `trust_checkpoint`, and any key of a job's `stop` or `method`.
 
     The result has `x`, `fun`, `success`, `status`, `message`, `nit`, `nfev` and `final_simplex`.
@@ -50,25 +53,28 @@ def minimize(
     """
     if any(given is not None and given is not False for given in (jac, hess, hessp)):
         warnings.warn("nmservice does not use jac, hess or hessp", UserWarning, stacklevel=2)
-    function = Function(fun, args if isinstance(args, tuple) else (args,), None, jac is True)
     given = Keywords(options or {}, keywords)
-    fields = given.job(x0, bounds, constraints, method, tol)
-    spec = make_spec(fields, given.names)
+    extra = args if isinstance(args, tuple) else (args,)
+    function = Function(fun, extra, with_gradient=jac is True, equalities=given.equalities)
+    spec = make_spec(given.job(x0, bounds, constraints, method, tol), given.names)
     if any(variable.far_outside for variable in spec.variables):
         warnings.warn("Initial guess is not within the specified bounds", UserWarning, stacklevel=2)
-    watched = callback is not None or given.return_all
-    problem = spec.problem()
-    progress = Watcher(problem, callback, lambda v: {'fun': shown(problem, v)}) if watched else None
-    run = LocalSearch(spec, progress.watch if progress else None)
-    stop = run.finish(function, given.run_options(spec))
+    watcher = None
+    if callback is not None or given.return_all:
+        problem = spec.problem()
+        watcher = Watcher(problem, callback, lambda _, value: {"fun": shown(problem, value)})
+    run = LocalSearch(spec, watcher.watch if watcher else None)
     as_scipy = getattr(spec.method, "preset", None) == "scipy"
-    if as_scipy and progress and progress.watch_cut_step(run.search.leader, stop):
-        stop = HALTED
-    result = scipy_result(run, stop, as_scipy)
-    if progress and given.return_all:
-        result.allvecs = progress.paths[run.search.leader.index]
-        if len(result.x) == 2:
-            result.simplexes = progress.simplexes[run.search.leader.index]
+
+    def describe(stop: Stop) -> Result:
+        if as_scipy and watcher and watcher.watch_cut_step(run.search.leader, stop):
+            stop = HALTED
+        result = scipy_result(run, stop, as_scipy)
+        if watcher and given.return_all:
+            watcher.add_paths(result, run.search.leader.index)
+        return result
+
+    result = concluded(run, function, given.run_options(spec), describe)
     if given.disp:
         _display(result)
     return result

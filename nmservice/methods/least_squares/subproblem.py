@@ -7,6 +7,7 @@ import numpy as np
 from nmservice.numerics.arrays import Mask, Matrix, Vector
 from nmservice.numerics.distance import least_distance
 from nmservice.numerics.spaces import null_space
+from nmservice.numerics.trust_region import shortened
 
 MOST_PASSES = 12
 ON = 1e-9
@@ -61,7 +62,7 @@ class Quadratic:
             return self._inside(gradient, radius, constraints)
         base, along = -np.linalg.lstsq(slopes[equal], values[equal])[0], null_space(slopes[equal])
         if not len(along) or base @ base >= radius**2:
-            return _cut(base, radius)
+            return shortened(base, radius)
         rest = Constraints(
             (values + slopes @ base)[~equal], slopes[~equal] @ along.T, equal[~equal]
         )
@@ -92,10 +93,10 @@ class Quadratic:
             return step
         nearest = least_distance(slopes, -values)
         if nearest is None:
-            return _cut(-np.linalg.lstsq(slopes[values < 0], values[values < 0])[0], radius)
+            return shortened(-np.linalg.lstsq(slopes[values < 0], values[values < 0])[0], radius)
         best, least = nearest[0], 1e-13 * self.curvatures[-1] + 1e-200
         if best @ best >= radius**2:
-            return _cut(best, radius)
+            return shortened(best, radius)
         low, high, damping = 0.0, np.inf, max(damping, least)
         for _ in range(MOST_PASSES):
             found = self._damped(gradient, damping, constraints)
@@ -120,7 +121,3 @@ class Quadratic:
         step, held = free + frame @ found[0], found[1] > 0
         # That sum can cancel to few digits, so put the step back on the constraints that hold it.
         return np.asarray(step - np.linalg.lstsq(slopes[held], (values + slopes @ step)[held])[0])
-
-
-def _cut(step: Vector, radius: float) -> Vector:
-    return np.asarray(step * radius / max(float(np.linalg.norm(step)), radius))

@@ -71,17 +71,30 @@ def plan_round(state: Descent, batch: int) -> Plan:
     level = _level(state) / subproblem.model.units[0]
     path, running = subproblem.steps(_lengths(batch, batch)), region.local(state.running)
     steps = [z for z in path if not _under_way(z, running)]
-    most = max(1, int(min(free * STEPS.eager * len(_lengths(batch, batch)) / batch, free * STEPS.half) + 0.5))
+    most = max(
+        1,
+        int(min(free * STEPS.eager * len(_lengths(batch, batch)) / batch, free * STEPS.half) + 0.5),
+    )
     if len(steps) > most:
         steps = [steps[(state.rounds * most + turn) % len(steps)] for turn in range(most)]
     terms = (subproblem.size + 1) * (subproblem.size + 2) // 2
     for k in STEPS.others:
         if k * terms < len(fit.fitted) * 0.8:
-            steps += fit_model(state, batch, int(k * terms) + 2).subproblem.steps(_lengths(batch, batch)[::2])
+            steps += fit_model(state, batch, int(k * terms) + 2).subproblem.steps(
+                _lengths(batch, batch)[::2]
+            )
     if free == 1 and state.wants_sample:
         steps = []
     probes = _probes(state, fit)[: free - len(steps)]
-    samples = probes + _samples(state, subproblem, path, np.vstack([running, *steps]), free - len(steps) - len(probes), level, batch)
+    samples = probes + _samples(
+        state,
+        subproblem,
+        path,
+        np.vstack([running, *steps]),
+        free - len(steps) - len(probes),
+        level,
+        batch,
+    )
     trials = np.array([region.point(z) for z in steps + samples])
     return Plan(fit, trials, path[-1], bool(steps), level)
 
@@ -108,8 +121,23 @@ def _samples(state, subproblem, path, expected, count, level, batch):
     # Samples must lie far enough apart for their differences to stand clear of the noise.
     spread = STEPS.spread * np.clip(np.linalg.norm(path[0]), STEPS.least_spread, 1)
     spread = max(spread, min(NOISE.clear * level, 1) ** 0.5)
-    groups = int(np.clip(count // max(STEPS.group * (subproblem.size + 1) + STEPS.terms * (subproblem.size + 1) * subproblem.size / 2, 1), 1, len(path)))
-    anchors = [min(1, len(path) - 1)] if groups == 1 else np.rint(np.linspace(min(1, len(path) - groups), len(path) - 1, groups)).astype(int)
+    groups = int(
+        np.clip(
+            count
+            // max(
+                STEPS.group * (subproblem.size + 1)
+                + STEPS.terms * (subproblem.size + 1) * subproblem.size / 2,
+                1,
+            ),
+            1,
+            len(path),
+        )
+    )
+    anchors = (
+        [min(1, len(path) - 1)]
+        if groups == 1
+        else np.rint(np.linspace(min(1, len(path) - groups), len(path) - 1, groups)).astype(int)
+    )
     samples = []
     ways = directions(state.space, state.rounds, count + STEPS.spare_directions)
     for number, anchor in enumerate(anchors):
@@ -140,7 +168,9 @@ def _lengths(free: int, batch: int) -> Vector:
     if count == 1:
         return np.array([STEPS.single])
     wider = max(free / 8, 1)
-    return np.geomspace(STEPS.shortest / wider**STEPS.shorter, STEPS.longest * wider**STEPS.longer, count)
+    return np.geomspace(
+        STEPS.shortest / wider**STEPS.shorter, STEPS.longest * wider**STEPS.longer, count
+    )
 
 
 def _under_way(z: Vector, running: Matrix) -> bool:

@@ -48,7 +48,10 @@ class Region:
         curvatures, directions = np.linalg.eigh(hessian)
         sizes = np.log(np.abs(curvatures) + 1e-8 * np.abs(curvatures).max() + 1e-300)
         most = REGION.most_stretch
-        stretch = np.clip(REGION.stretch * (sizes.mean() - sizes), -most, most) * share**REGION.stretch_power
+        stretch = (
+            np.clip(REGION.stretch * (sizes.mean() - sizes), -most, most)
+            * share**REGION.stretch_power
+        )
         changes = np.abs(gradient @ directions) + np.abs(curvatures) / 2 + 1e-300
         needed = np.sqrt(least / changes)
         factors = np.exp(stretch - stretch.mean()) * factor

@@ -81,9 +81,7 @@ class Subproblem:
                 steps.append(z)
         return steps
 
-    def samples(
-        self, around: Vector, moves: Matrix, count: int, expected: Matrix
-    ) -> list[Vector]:
+    def samples(self, around: Vector, moves: Matrix, count: int, expected: Matrix) -> list[Vector]:
         """Those of the `moves` where the model's variance is greatest, once `expected` are known.
 
         This greedy design is a pivoted Cholesky factorization of the model's covariance.

@@ -61,11 +61,19 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         centre = centre if state.equalities else _models_choice(state, refit)
     stalls = 0 if outcome.gained_clearly else last.stalls + outcome.share
     step, factor = _resize(plan, outcome)
-    seen, factor = last.evidence[0] + outcome.share, max(factor, last.evidence[1]) if step != "zoom" else factor
+    seen, factor = (
+        last.evidence[0] + outcome.share,
+        max(factor, last.evidence[1]) if step != "zoom" else factor,
+    )
     evidence = (0, 0)
     if seen < 0.999 and factor < REGION.at_once and step != "zoom":
         evidence, factor = (seen, factor), 1
-    if model.fitted.noise > NOISE.suspected and stalls < NOISE.holds and step != "zoom" and not noise:
+    if (
+        model.fitted.noise > NOISE.suspected
+        and stalls < NOISE.holds
+        and step != "zoom"
+        and not noise
+    ):
         factor = max(factor, 1)
     level = max(noise / subproblem.model.units[0], 0) if noise else plan.level
     shape = subproblem.shape(region.local(state.points[centre : centre + 1])[0])
@@ -83,7 +91,9 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         stalls=stalls,
         noise=noise,
         evidence=evidence,
-        settled=0 if promising else last.settled + outcome.share * (1 if resolved else NOISE.unresolved),
+        settled=0
+        if promising
+        else last.settled + outcome.share * (1 if resolved else NOISE.unresolved),
         wants_sample=plan.stepped and step != "step",
     )
 
@@ -95,8 +105,12 @@ def _compare(state: Descent, fit: Fit, got: Exchange, batch: int) -> Outcome:
     actual = subproblem.merit(columns / model.units) - subproblem.merit(model.origin)
     predicted = np.array([-subproblem.gain(z) for z in tried])
     if subproblem.returned:
-        allowed = np.maximum(subproblem.distance(model.origin), REGION.funnel * np.linalg.norm(tried, axis=1))
-        actual = np.where(subproblem.distance(columns / model.units) > allowed, np.abs(actual), actual)
+        allowed = np.maximum(
+            subproblem.distance(model.origin), REGION.funnel * np.linalg.norm(tried, axis=1)
+        )
+        actual = np.where(
+            subproblem.distance(columns / model.units) > allowed, np.abs(actual), actual
+        )
         winner = int(np.nan_to_num(actual, nan=np.inf).argmin())
         gained = actual[winner] < 0
     else:

@@ -47,21 +47,22 @@ class Slots:
     """Starts `count` actors, and more if one is lost or runs take fractions of a CPU."""
 
     def __init__(self, count: int) -> None:
-        self._actor: Any = ray.remote(num_cpus=0, enable_task_events=False)(Slot)
+        options: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
+        self._actor: Any = ray.remote(**options)(Slot)
         self._idle = [self._actor.remote() for _ in range(count)]
         warming = [slot.warm.remote() for slot in self._idle]
         ray.wait(warming, num_returns=count, timeout=WARM_SECONDS)
 
     async def attend(self, shipped: list[Any], request: Request) -> Outcome | Loss:
         """Run one point. To cancel this ends the run."""
+        call: Any = None
 
         def next_sign() -> Any:
             nonlocal call
             call = slot.start.remote(shipped, request) if call is None else slot.wait.remote()
             return call
 
-        slot = self._idle.pop() if self._idle else self._actor.remote()
-        call: Any = None
+        slot: Any = self._idle.pop() if self._idle else self._actor.remote()
         try:
             result = await watch(next_sign)
         except BaseException:

@@ -1,5 +1,0 @@
-"""Has moved to `nmservice.display.words`."""
-
-from nmservice.display.words import count, one_line
-
-__all__ = ["count", "one_line"]

@@ -1,0 +1,171 @@
+"""`least_squares`: SciPy's arguments and result fields."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nmservice.local.call import Function
+from nmservice.local.past import Data
+from nmservice.local.results import Result, concluded, scipy_result
+from nmservice.local.run import LocalSearch
+from nmservice.local.scipy.callbacks import Watcher
+from nmservice.local.scipy.keywords import Keywords
+from nmservice.local.spec import LocalSpec, each, make_spec, numbers
+from nmservice.methods.base import Stop, Value
+from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.search.fit import Fit
+
+UNBOUNDED = (-np.inf, np.inf)
+SCIPY_METHODS = None, "trf", "dogbox", "lm"
+UNUSED = "gtol", "x_scale", "diff_step", "tr_solver", "tr_options", "jac_sparsity"
+"""These steer SciPy's differences and steps, which our method sizes by itself."""
+CONVERGED, OUT_OF_BUDGET, FAILED, HALTED = 2, 0, -1, -2
+"""SciPy's statuses. The first is its `ftol`: no step gains enough."""
+STATUS = {"max_evaluations": OUT_OF_BUDGET, "max_iterations": OUT_OF_BUDGET, "callback": HALTED}
+NAMES = {"loss.name": "loss", "loss.scale": "f_scale"}
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Any = "2-point",
+    bounds: Any = UNBOUNDED,
+    method: Any = "trf",
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: Any = None,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: Any = None,
+    tr_options: Any = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., object] | None = None,
+    **keywords: Any,
+) -> Result:
+    """Minimize the squares of `fun(x, *args, **kwargs)`, like `scipy.optimize.least_squares`.
+
+    It needs no derivatives and no step size, and `fun` may print few digits or sometimes fail.
+    `keywords` are those of `minimize`, such as `workers`, `batch`, `checkpoint` and `names`.
+
+    Beside SciPy's fields the result has `standard_errors`, `intervals` and `covariance`, which are
+    NaN where the data cannot give them, and `findings`. `print(result.report())` shows it all.
+    """
+    fun = partial(fun, **kwargs) if kwargs and callable(fun) else fun
+    scipy = {"jac": jac, "bounds": bounds, "method": method, "ftol": ftol, "xtol": xtol}
+    scipy |= {"loss": loss, "f_scale": f_scale, "max_nfev": max_nfev, "verbose": verbose}
+    return solve(fun, x0, Data(), args=tuple(args), callback=callback, **scipy, **keywords)
+
+
+def solve(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    data: Data,
+    *,
+    args: tuple[Any, ...] = (),
+    jac: Any = None,
+    callback: Callable[..., object] | None = None,
+    verbose: int = 0,
+    **keywords: Any,
+) -> Result:
+    """What `least_squares` and `curve_fit` share."""
+    if callable(jac):
+        warnings.warn("nmservice does not use jac", UserWarning, stacklevel=3)
+    if verbose not in (0, 1, 2):
+        raise ValueError("`verbose` must be in [0, 1, 2].")
+    keywords = {key: value for key, value in keywords.items() if key not in UNUSED}
+    keywords.setdefault("progress", verbose == 2)
+    spec, given = _job(x0, **keywords)
+    function = Function(fun, args, residuals=True, equalities=given.equalities)
+    watcher = None
+    if callback is not None:
+        watcher = Watcher(spec.problem(), callback, lambda x, value: _so_far(run, x, value))
+    run = LocalSearch(spec, watcher.watch if watcher else None)
+    run.data = data
+    result = concluded(run, function, given.run_options(spec), partial(_result, run))
+    if verbose or given.disp:
+        print(result.report())
+    return result
+
+
+def _job(
+    x0: ArrayLike,
+    bounds: Any = UNBOUNDED,
+    method: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+    tol: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    **keywords: Any,
+) -> tuple[LocalSpec, Keywords]:
+    # SciPy's are relative, and it stops at whichever is met first.
+    if tolerances := [each for each in (xtol, ftol and 100 * ftol) if each]:
+        keywords.setdefault("relative_tolerance", min(max(*tolerances, 1e-12), 0.1))
+    given = Keywords(options or {}, keywords, fit=True)
+    pairs = list(zip(*bound_arrays(bounds, numbers("x0", x0).size).tolist(), strict=True))
+    fields = given.job(x0, pairs, constraints, None if method in SCIPY_METHODS else method, tol)
+    if callable(loss):
+        fields |= {"rho": loss, "loss": {"name": "huber", "scale": f_scale}}
+    elif loss != "linear":
+        fields["loss"] = {"name": loss, "scale": f_scale}
+    return make_spec(fields, given.names | NAMES), given
+
+
+def bound_arrays(bounds: Any, count: int) -> Matrix:
+    """The lower and the upper bounds, from that pair or from SciPy's `Bounds`."""
+    bounds = UNBOUNDED if bounds is None else bounds
+    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ValueError("bounds: expected (lower, upper), each a number or one for each variable")
+    sides = numbers("bounds", [each("bounds", side, count) for side in pair])
+    return np.where(np.isnan(sides), np.array(UNBOUNDED)[:, None], sides)
+
+
+def _so_far(run: LocalSearch, x: Vector, value: Value) -> dict[str, Any]:
+    return {"cost": value.f / 2, "fun": run.residuals_at(x)}
+
+
+def _result(run: LocalSearch, stop: Stop) -> Result:
+    result, size = scipy_result(run, stop), len(run.spec.variables)
+    del result["final_simplex"]
+    status = CONVERGED if result.success else STATUS.get(stop.reason, FAILED)
+    result.update(cost=result.fun / 2, status=status, njev=None)
+    residuals, jacobian = np.full(run.points or 0, np.nan), None
+    unknown = {"standard_errors": size, "intervals": (size, 2), "covariance": (size, size)}
+    result.update({name: np.full(shape, np.nan) for name, shape in unknown.items()})
+    if run.best and run.best.residuals and run.points:
+        residuals = np.frombuffer(run.best.residuals).copy()
+        fit = Fit(run.search.leader, run.points, run.data.absolute)
+        errors = {"standard_errors": fit.standard_errors, "covariance": fit.covariance}
+        result.update(errors, intervals=fit.intervals(), reduced_chi_square=fit.reduced_chi_square)
+        jacobian = fit.jacobian
+    if jacobian is None:
+        jacobian = np.full((len(residuals), size), np.nan)
+    result.update(_slopes(run, result.x, residuals, jacobian), fun=residuals)
+    return result
+
+
+def _slopes(run: LocalSearch, x: Vector, residuals: Vector, jacobian: Matrix) -> dict[str, Any]:
+    """As in SciPy, `jac.T @ jac` is the Gauss-Newton Hessian of the cost under any loss."""
+    first, second = run.search.problem.loss.weights(residuals)
+    gradient = (first * residuals) @ jacobian
+    lower, upper = np.array([variable.range for variable in run.spec.variables]).T
+    active = (x >= upper).astype(int) - (x <= lower)
+    return {
+        "jac": jacobian * np.sqrt(np.maximum(second, np.finfo(float).eps))[:, None],
+        "grad": gradient,
+        "optimality": float(np.abs(gradient * (active * gradient >= 0)).max()),
+        "active_mask": active,
+    }
