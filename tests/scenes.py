@@ -21,7 +21,8 @@ def river(x):
     size, days_to_fall, base = x
     days = np.arange(60)
     flow = base + size * (days / days_to_fall) * np.exp(-days / days_to_fall)
-    return {"day": (np.datetime64("2024-03-01") + days).astype(str), "flow": flow, "depth": flow**0.4}
+    dates = (np.datetime64("2024-03-01") + days).astype(str)
+    return {"day": dates, "flow": flow, "depth": flow**0.4}
 
 def decay(x):
     t = np.arange(20) / 4

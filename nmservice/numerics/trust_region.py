@@ -135,3 +135,20 @@ def normal_step(limits: Polyhedron, rows: Matrix, targets: Vector, radius: float
 def shortened(step: Vector, radius: float) -> Vector:
     """The step, cut back to `radius` if it is longer."""
     return np.asarray(step * radius / max(float(np.linalg.norm(step)), radius))
+
+
+def tangential_step(
+    gradient: Vector,
+    hessian: Matrix,
+    radius: float,
+    limits: Polyhedron,
+    rows: Matrix,
+    normal: Vector,
+) -> Vector:
+    """Go on from the `normal` step to lower the quadratic, with `rows @ s` held as it is."""
+    tangents = null_space(rows)
+    if not len(tangents):
+        return normal
+    reduced = tangents @ (gradient + hessian @ normal), tangents @ hessian @ tangents.T
+    left = float(np.sqrt(radius**2 - normal @ normal))
+    return normal + within_polyhedron(*reduced, left, limits.within(tangents, normal)[0]) @ tangents
