@@ -30,7 +30,7 @@ STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 class Server(uvicorn.Server):
     """After a first SIGTERM it goes on answering for up to `drain` seconds, while runs end."""
 
-    def __init__(self, config: uvicorn.Config, coordinator: Coordinator, drain: float) -> None:
+    def __init__(self, config: uvicorn.Config, coordinator: Coordinator, drain: float = 0) -> None:
         super().__init__(config)
         self._coordinator, self._drain_seconds = coordinator, drain
 

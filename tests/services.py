@@ -53,7 +53,8 @@ def service(database, **options):
         stack.enter_context(coordinator.in_background())
         api.app, api.token = create_app(api.store, coordinator, TOKEN, **options), TOKEN
         add_dashboard(api.app)
-        server = Server(uvicorn.Config(api.app, port=0, log_config=None, access_log=False))
+        config = uvicorn.Config(api.app, port=0, log_config=None, access_log=False)
+        server = Server(config, coordinator)
         stack.enter_context(ThreadPoolExecutor(1)).submit(server.run)
         stack.callback(setattr, server, "should_exit", True)
         until(lambda: server.started)

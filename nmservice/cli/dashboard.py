@@ -21,7 +21,7 @@ def served(store: Store, coordinator: Coordinator, job: str) -> Iterator[str]:
     token = new_secret()
     app = add_dashboard(create_app(store, coordinator, token))
     config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=2)
-    server = Server(config, coordinator, drain=0)
+    server = Server(config, coordinator)
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as thread:
         link = f"http://127.0.0.1:{listener.getsockname()[1]}/jobs/{job}#token={token}"
         thread.submit(server.run, [listener])

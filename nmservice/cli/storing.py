@@ -38,7 +38,7 @@ def stored_job(file: Path, data_dir: Path, **wishes: bool) -> Iterator[tuple[Sto
         except ValidationError as error:  # of what `reuse` names
             raise InvalidInput.at_fields(error.errors(), body=body, file=file) from None
         if note:
-            exits.note(note)
+            exits.note(note[0].lower() + note[1:].removesuffix("."))
         yield store, job
 
 

@@ -80,9 +80,9 @@ def take_up(
         job = Stored(store, job, jobs.spec(job.id)).go_on(retry_failed)
     if same or not changes:
         return TakenUp(job, reuse_note(store.history.count(job.id)) if same else "")
-    begins = " The search begins at the last job's best point." * from_best
+    begins = "at the last job's best point" if from_best else "from the beginning"
     why = next(iter(changes.values()))
-    return TakenUp(job, f"No stored run can be reused, since {why} changed.{begins}")
+    return TakenUp(job, f"Starting {begins}: no stored run holds, since {why} changed.")
 
 
 def reuse_note(count: int) -> str:

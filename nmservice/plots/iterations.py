@@ -34,7 +34,7 @@ def _strips(
         foot, top = max(1 - (index + 1) * share, 0), 1 - index * share - 0.05 * bool(index)
         data.append(style.line(numbers, path, colour, yaxis=f"y{suffix}"))
         log = variable["scale"] == "log"
-        axes[f"yaxis{suffix}"] = small_axis("", path, log, ticks=3, domain=[foot, top])
+        axes[f"yaxis{suffix}"] = small_axis("", path, log, labels=3, domain=[foot, top])
         place = {"xref": "paper", "yref": "paper", "x": 1, "y": top, "yanchor": "bottom"}
         name = {"text": style.plain(variable["name"]), "font": {"color": colour, "weight": 600}}
         labels.append(place | name | {"showarrow": False, "borderpad": 0})

@@ -234,7 +234,7 @@ def output(samples: Samples, name: str | None = None) -> Figure:
         * bool(shapes)
         + _which(samples),
         xaxis=style.count_axis("run", len(values), rangemode="tozero"),
-        yaxis=small_axis(label, values, log=not shapes, ticks=6),
+        yaxis=small_axis(label, values, log=not shapes, labels=6),
         shapes=shapes,
         showlegend=True,
     )

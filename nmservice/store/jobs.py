@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
 from nmservice.methods.versions import Versions
+from nmservice.search.problem import Key
 from nmservice.search.saved import Saved, replayable, taken_further, with_progress
 from nmservice.spec.earlier import Earlier
 from nmservice.spec.job import JobSpec
@@ -19,6 +20,7 @@ from nmservice.store.errors import Conflict, NotFound
 from nmservice.store.specs import Keys, read_spec, write_spec
 from nmservice.store.states import ACTIVE, MOVES, Move, move
 from nmservice.store.tables import briefs, checkpoints, evaluations, jobs, launches, specs
+from nmworker.task import Outcome
 
 CANCELLED = {"reason": "cancelled", "converged": False, "message": "The job was cancelled."}
 PAST = {"pause": "paused", "resume": "resumed", "replay": "resumed", "cancel": "cancelled"}
@@ -77,10 +79,14 @@ class Jobs:
             spec = read_spec(connection, job)
             reuse.enter(connection, job, spec, _runs_of(connection, known, spec))
 
-    def runs(self, job: str, spec: JobSpec) -> Iterator[Earlier]:
+    def runs(self, job: str, spec: JobSpec) -> list[Earlier]:
         """A job's runs, to guide a job of the same objective in another store."""
-        with self._database.read() as connection:
-            yield from reuse.from_job(connection, job, spec, guides=True)
+
+        def read(imported: bool) -> Iterator[tuple[Key, Outcome]]:
+            with self._database.read() as connection:
+                yield from reuse.runs_of(connection, job, spec, imported)
+
+        return [Earlier(job, read(imported), imported=imported) for imported in (False, True)]
 
     def keyed(self, prefix: str) -> dict[str, str]:
         """The ids of the jobs whose keys begin so, by their keys and newest first."""

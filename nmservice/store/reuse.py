@@ -52,15 +52,22 @@ def is_doubted(connection: Connection, job: str) -> bool:
 
 def from_job(connection: Connection, job: str, spec: JobSpec, guides: bool) -> Iterator[Earlier]:
     """The runs of a job whose objective is that of `spec`. Values from tables only ever guide."""
+    for imported in (False, True) if guides else (False,):
+        yield Earlier(job, runs_of(connection, job, spec, imported), guides, imported)
+
+
+def runs_of(
+    connection: Connection, job: str, spec: JobSpec, imported: bool
+) -> Iterator[tuple[Key, Outcome]]:
+    """Without the failures that a longer time-out or more retries might have avoided."""
     before = connection.scalars(select(specs.c.spec).filter_by(job=job)).one()["evaluation"]
     query = WHOLE.where(evaluations.c.job == job, evaluations.c.final, ~evaluations.c.retired)
     if (spec.evaluation.timeout or math.inf) > (before["timeout"] or math.inf):
         query = query.where(evaluations.c.status != "timeout")
     if spec.evaluation.retries > before["retries"]:
         query = query.where(evaluations.c.status.in_(("ok", "infeasible")))
-    for imported in (False, True) if guides else (False,):
-        rows = latest_first(connection, query.where(evaluations.c.imported == imported))
-        yield Earlier(job, ((key_of(r._mapping), outcome_of(r)) for r in rows), guides, imported)
+    for row in latest_first(connection, query.where(evaluations.c.imported == imported)):
+        yield key_of(row._mapping), outcome_of(row)
 
 
 def enter(connection: Connection, job: str, spec: JobSpec, sources: Iterable[Earlier]) -> None:

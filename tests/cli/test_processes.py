@@ -71,7 +71,8 @@ def test_run_goes_on_after_a_signal(job_file, folder, send, number, code):
         descendants = psutil.Process(process.pid).children(recursive=True)
         send(process.pid, number)
         out, err = process.communicate(timeout=60)
-    assert (process.returncode, out, "Traceback" in err) == (code, "", False), err
+    assert (process.returncode, "Traceback" in err) == (code, False), err
+    assert out == "" if number == signal.SIGKILL else json.loads(out)["status"] == "paused"
     assert ("same command again" in err) == (number != signal.SIGKILL)
     until(lambda: not any(map(alive, descendants)), 30)
 

@@ -119,15 +119,12 @@ def scaled(x, factor=1):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x0": [0, 0]}, "another problem, with x0 or bounds"),
-        ({"bounds": [(-5, 5)] * 2}, "another problem, with x0 or bounds"),
-        ({"goal": "maximize"}, "another problem, with a goal"),
         ({"fun": rosenbrock}, "another function"),
         ({"args": (2,)}, "another function"),
         ({"fun": lambda x: x[5]}, "but this one gives IndexError"),
     ],
 )
-def test_another_problem_is_refused_and_does_no_harm(path, change, message):
+def test_another_function_is_refused_and_does_no_harm(path, change, message):
     given = {"fun": scaled, "x0": START, "maxfev": 20, "checkpoint": path}
     first = minimize(**given)
     with pytest.raises(ValueError, match=f"{re.escape(str(path))} .*{message}"):

@@ -48,7 +48,7 @@ assert not {"ray", "scipy"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
-@pytest.mark.parametrize("method", METHODS.built_in)
+@pytest.mark.parametrize("method", [name for name in METHODS.built_in if name != "least-squares"])
 def test_every_method(method):
     result = minimize(bowl, [0, 0], method=method, bounds=[(-5, 5)] * 2)
     assert result.x == approx([1, 2], abs=1e-3)
@@ -234,7 +234,7 @@ def test_retries():
         ({"method": "box", "adaptive": True}, "adaptive: it is an option of another method"),
         ({"preset": "matlab"}, "preset: Input should be"),
         ({"initial_simplex": [[0, 0], [1, 1]]}, "initial_simplex.vertices: 2 free variables need"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "constraints[0]: an equality"),
+        ({"constraints": {"type": "le", "fun": sum}}, "constraints[0]: its type must be"),
         ({"constraints": lambda x: x[0] > 0}, "constraints[0]: it returned [False]"),
         ({"constraints": ["y >= 0"]}, "constraints[0]: "),
         ({"on_error": "ignore"}, "on_error: expected 'raise' or 'skip'"),

@@ -130,3 +130,13 @@ def test_as_the_local_method_of_basinhopping():
 def test_it_reaches_our_other_methods():
     result, _ = solve(scipy_method, bowl, options={"method": "hooke-jeeves"})
     assert_equal(result.x, minimize(bowl, START, method="hooke-jeeves").x)
+
+
+@pytest.mark.parametrize("start", [0, 2])
+@pytest.mark.parametrize("size", [4, 7, 10])
+def test_values_that_tie_are_sorted_as_scipy_sorts_them(size, start):
+    assert_as_scipy(fun=optimize.rosen, x0=[start] * size, options={"maxiter": 150})
+
+
+def test_a_value_in_a_list():
+    assert_as_scipy(fun=lambda x: [bowl(x)])

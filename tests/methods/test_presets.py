@@ -1,6 +1,5 @@
 """The presets ask for the very points of the implementations that they copy."""
 
-import functools
 import warnings
 
 import numpy as np
@@ -37,8 +36,7 @@ def random_bounds(random, x0):
 
 
 @pytest.mark.parametrize("seed", range(120))
-def test_scipy_asks_for_the_same_points(seed, monkeypatch):
-    monkeypatch.setattr(np, "argsort", functools.partial(np.argsort, kind="stable"))
+def test_scipy_asks_for_the_same_points(seed):
     random, n = np.random.default_rng(seed), seed % 12 + 1
     f, x0 = random_function(random, n)
     bounds = random_bounds(random, x0) if random.random() < 0.5 else None

@@ -142,7 +142,7 @@ def test_the_last_gains_of_a_curve_from_1220_to_13_7_can_be_seen():
 
 @pytest.mark.parametrize("decades", [0.1, 1, 1.5, 2.5, 7, 40])
 def test_a_small_log_axis_has_few_ticks(decades):
-    axis = scales.small_axis("", [3e-4, 3e-4 * 10**decades * 1.001], log=True, ticks=3)
+    axis = scales.small_axis("", [3e-4, 3e-4 * 10**decades * 1.001], log=True, labels=3)
     assert 2 <= len(axis["tickvals"]) <= 3 if decades >= 1 else axis["type"] == "linear"
 
 

@@ -47,7 +47,7 @@ def test_cancel_leaves_nothing(server, kind, tmp_path):
 def busy_workers(server):
     for process in server.descendants():
         with suppress(psutil.Error):
-            if "".join(process.cmdline()).startswith("ray::evaluate"):
+            if "".join(process.cmdline()).startswith("ray::Slot."):
                 yield process
 
 

@@ -87,8 +87,8 @@ def _first_guess(names: list[str], bounds: Any) -> Vector:
     lower, upper = bound_arrays(bounds, len(names))
     above, below = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
-        return np.select(
-            [above & below, above, below], [(lower + upper) / 2, lower + 1, upper - 1], 1
+        return np.asarray(
+            np.select([above & below, above, below], [(lower + upper) / 2, lower + 1, upper - 1], 1)
         )
 
 
