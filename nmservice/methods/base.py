@@ -212,6 +212,13 @@ class Linear(NamedTuple):
     """How many variables, or combinations of them, the data fix."""
 
 
+class Doubt(NamedTuple):
+    """A model's errors hide what is left to gain. The check uses this only to space its probes."""
+
+    error: float
+    curvature: Matrix
+
+
 class Report(NamedTuple):
     """What a method knows of its best point. Variables are indices into the `Space`."""
 
@@ -224,6 +231,7 @@ class Report(NamedTuple):
     not_identified: tuple[tuple[int, ...], ...] = ()
     """Groups of variables of which the data fix only a combination."""
     linear: Linear | None = None
+    doubt: Doubt | None = None
 
 
 class Method(Protocol[S]):

@@ -13,7 +13,9 @@ def bearer(secret):
 def guarded_routes(api, id):
     paths = api.http.get("/openapi.json").json()["paths"]
     routes = [(method.upper(), path) for path in paths for method in paths[path]]
-    guarded = [(m, p.format(id=id)) for m, p in routes if p.startswith(("/v1", "/metrics"))]
+    guarded = [
+        (m, p.format(id=id, number=1)) for m, p in routes if p.startswith(("/v1", "/metrics"))
+    ]
     assert len(guarded) >= 15
     return guarded
 

@@ -86,7 +86,7 @@ def test_reused_and_imported_runs_are_marked(site):
 
 
 @pytest.mark.parametrize(
-    ("entry", "cause"), [("0123456789abcdef", "no job"), ("old.csv", "old.csv, line 3")]
+    ("entry", "cause"), [("0123456789abcdef", "neither a job's id"), ("old.csv", "old.csv, line 3")]
 )
 def test_a_bad_source_of_runs_is_refused_with_its_field(site, entry, cause):
     body = {**BOWL, "reuse": [entry], "files": {"old.csv": "x1,f\n7,36\nseven,1\n"}}

@@ -39,7 +39,7 @@ def f(x, log):
     "edit",
     [
         {"bounds": [(-50, 50)] * 2},
-        {"x0": [-1.2, 1.1]},
+        {"step": [0.12, 0.3]},
         {"method": "quadratic"},
         {"constraints": ["x1 + x2 <= 1"]},
         {"names": ["a", "b"]},

@@ -11,15 +11,13 @@ from nmservice.methods.late import exchange
 from nmservice.methods.least_squares.region import Region, outputs
 from nmservice.methods.least_squares.state import Fit
 from nmservice.methods.least_squares.tuning import TUNING
-from nmservice.methods.simplex.first import STEP, default_steps, nearest
+from nmservice.methods.simplex.first import FELT, STEP, default_steps, nearest
 from nmservice.methods.simplex.vertices import ranked
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
 
-FELT = 1e-4
-"""A first step that changes the residuals by less than this share of them may be far too short."""
 WIDENINGS = 3
-"""How many longer steps are then tried along that variable."""
+"""How many longer steps are tried along a variable whose first one was not felt."""
 SPANS = 1e-2
 """Earlier runs give the first model if their directions from the start have no singular value
 below this."""

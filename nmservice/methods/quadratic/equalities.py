@@ -39,12 +39,12 @@ class Taylor:
         """Of the sum of the equalities, each times its share."""
         return np.asarray(self._hessians.T @ shares)
 
-    def along(self, z: Vector, directions: Matrix, lengths: Vector) -> Matrix:
-        """Moves of these `lengths` from `z` that keep to the equalities, one in each direction."""
+    def along(self, z: Vector, directions: Matrix, length: float) -> Matrix:
+        """Moves of this length from `z` that keep to the equalities, one in each direction."""
         if not len(self.origin):
-            return lengths[:, None] * directions
+            return length * directions
         gradients = self.gradients(z)
         inverse = np.linalg.pinv(gradients, rcond=1e-9)
         tangents = directions - directions @ inverse @ gradients
-        moves = tangents * (lengths / np.linalg.norm(tangents, axis=1).clip(1e-3))[:, None]
+        moves = tangents * (length / np.linalg.norm(tangents, axis=1).clip(1e-3))[:, None]
         return np.array([move - inverse @ self.values(z + move) for move in moves])

@@ -4,14 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmservice.methods.base import LATE, Space, Step, Value
+from nmservice.methods.base import LATE, Batch, Space, Step, Value
 from nmservice.methods.feasible import tangent
 from nmservice.methods.late import Exchange, exchange
 from nmservice.methods.quadratic.plan import directions, fit_model
 from nmservice.methods.quadratic.region import Region
 from nmservice.methods.quadratic.state import Descent
 from nmservice.methods.quadratic.tuning import FIRST
-from nmservice.methods.simplex.first import SimplexOptions, build, default_steps, nearest, widen
+from nmservice.methods.simplex.first import (
+    FELT,
+    SimplexOptions,
+    build,
+    default_steps,
+    may_be_short,
+    nearest,
+    widen,
+)
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
 
@@ -90,23 +98,21 @@ def _all_felt(space: Space, ahead: Matrix, got: Exchange) -> bool:
     f, moved = f[np.isfinite(f)], (got.points != ahead[0])[np.isfinite(f)]
     if not len(f):
         return False
-    felt = FIRST.felt * max(np.abs(f).min(), np.ptp(f))
-    for axis in np.flatnonzero(too_short(space, ahead)):
+    felt = FELT * max(np.abs(f).min(), np.ptp(f))
+    for axis in np.flatnonzero(may_be_short(space, _steps(ahead))):
         on_axis = f[~np.delete(moved, axis, axis=1).any(axis=1)]
         if not len(on_axis) or np.ptp(on_axis) <= felt:
             return False
     return True
 
 
-def too_short(space, ahead):
-    usual = default_steps(space, 0 * ahead[0])
-    return np.isnan(space.step) & (np.abs(_steps(ahead)) < usual / 10)
-
-
 def _one_more(got: Exchange) -> Step[Exchange]:
-    more = yield from exchange(got.running, got.ages - 1e9, got.running[:0], len(got.running), True)
-    points = np.vstack([got.points, more.points])
-    return Exchange(points, got.values + more.values, more.running, 0 * more.ages)
+    values = yield Batch(got.running, least=1)
+    late = np.array([value is LATE for value in values])
+    points, ended = got.running[~late], [value for value in values if value is not LATE]
+    return Exchange(
+        np.vstack([got.points, points]), got.values + ended, got.running[late], got.ages[late]
+    )
 
 
 def _first_centre(state: Descent) -> int:
@@ -140,7 +146,7 @@ def _spanned(state: Descent) -> bool:
     distances = np.linalg.norm(local, axis=1, keepdims=True)
     near = (local / distances.clip(1))[distances[:, 0] < FIRST.near]
     size = local.shape[1]
-    return len(near) > 2 * size and np.linalg.matrix_rank(near, FIRST.least_width) == size
+    return bool(len(near) > 2 * size and np.linalg.matrix_rank(near, FIRST.least_width) == size)
 
 
 @one_thread()

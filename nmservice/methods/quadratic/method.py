@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from nmservice.methods.base import Method, Report, Space, Step, Stop
+from nmservice.methods.base import Doubt, Method, Report, Space, Step, Stop
 from nmservice.methods.late import exchange
 from nmservice.methods.options import RoundOptions
 from nmservice.methods.quadratic.first import first_state
@@ -64,7 +64,9 @@ class Quadratic:
 
     def report(self, state: Descent) -> Report:
         answer = state.centre if state.space.noisy and state.values[0].usable else None
-        return Report(answer=answer, noise=state.noise or None)
+        return Report(
+            answer=answer, noise=state.noise or None, doubt=state.doubt and Doubt(*state.doubt)
+        )
 
     def upgrade(self, version: int, tag: str, fields: Fields) -> Fields:
         """Version 1 had no late runs, and its centre was always the best point."""

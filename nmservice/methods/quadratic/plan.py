@@ -39,14 +39,13 @@ class Plan(NamedTuple):
     """The deviation of the noise or the rounding, in the model's units."""
 
 
-def fit_model(state: Descent, batch: int, cap=0) -> Fit:
+def fit_model(state: Descent, batch: int) -> Fit:
     """A model of the points nearest the centre."""
     region = Region(state.space, state.centre, state.frame)
     cheap, local = Taylor(region), region.local(state.points)
     distances, size = np.linalg.norm(local, axis=1), len(state.centre) - len(cheap.origin)
-    most = max(size + 1, 1) * (size + 2) * MODEL.points + max(batch, MODEL.least_batch)
+    most = max(size + 1, 1) * (size + 2) + max(batch, MODEL.least_spare)
     most = int(min(most * (NOISE.more_points if state.noise else 1), MODEL.most_points))
-    most = cap or most
     _, distinct = np.unique(state.points, axis=0, return_index=True)
     # In noise the nearest points show the least, so within the region the latest are preferred.
     rank = np.where(distances > 0, distances.clip(NOISE.recent * bool(state.noise)), 0)
@@ -69,41 +68,26 @@ def plan_round(state: Descent, batch: int) -> Plan:
     fit, free = fit_model(state, batch), batch - len(state.running)
     region, subproblem = fit.region, fit.subproblem
     level = _level(state) / subproblem.model.units[0]
-    path, running = subproblem.steps(_lengths(batch, batch)), region.local(state.running)
+    lengths, running = _lengths(batch), region.local(state.running)
+    path = subproblem.steps(lengths)
     steps = [z for z in path if not _under_way(z, running)]
-    most = max(
-        1,
-        int(min(free * STEPS.eager * len(_lengths(batch, batch)) / batch, free * STEPS.half) + 0.5),
-    )
-    if len(steps) > most:
+    most = max(1, int(free * min(len(lengths) / batch, STEPS.of_free) + 0.5))
+    if len(steps) > most:  # they take turns
         steps = [steps[(state.rounds * most + turn) % len(steps)] for turn in range(most)]
-    terms = (subproblem.size + 1) * (subproblem.size + 2) // 2
-    for k in STEPS.others:
-        if k * terms < len(fit.fitted) * 0.8:
-            steps += fit_model(state, batch, int(k * terms) + 2).subproblem.steps(
-                _lengths(batch, batch)[::2]
-            )
     if free == 1 and state.wants_sample:
         steps = []
-    probes = _probes(state, fit)[: free - len(steps)]
-    samples = probes + _samples(
-        state,
-        subproblem,
-        path,
-        np.vstack([running, *steps]),
-        free - len(steps) - len(probes),
-        level,
-        batch,
-    )
-    trials = np.array([region.point(z) for z in steps + samples])
-    return Plan(fit, trials, path[-1], bool(steps), level)
+    chosen = steps + _probes(state, fit)[: free - len(steps)]
+    ways = directions(state.space, state.rounds, free - len(chosen) + STEPS.spare_directions)
+    chosen += _samples(subproblem, path, np.vstack([running, *steps]), ways, level)
+    return Plan(fit, np.array([*map(region.point, chosen)]), path[-1], bool(steps), level)
 
 
 def beside_centre(state: Descent, region: Region) -> Vector:
     """The values at the centre and at the distinct points next to it."""
     close = np.linalg.norm(region.local(state.points), axis=1) < NOISE.close
     rows = np.flatnonzero(close & np.isfinite(state.table[:, 1]))
-    return state.table[rows[np.unique(state.points[rows], axis=0, return_index=True)[1]], 1]
+    distinct = np.unique(state.points[rows], axis=0, return_index=True)[1]
+    return np.asarray(state.table[rows[distinct], 1])
 
 
 def _probes(state: Descent, fit: Fit) -> list[Vector]:
@@ -115,41 +99,27 @@ def _probes(state: Descent, fit: Fit) -> list[Vector]:
     return list(NOISE.close / 5 * directions(state.space, state.rounds, max(count, 0)))
 
 
-def _samples(state, subproblem, path, expected, count, level, batch):
-    if not count:
+def _samples(
+    subproblem: Subproblem, path: list[Vector], expected: Matrix, ways: Matrix, level: float
+) -> list[Vector]:
+    """A point for each of `ways` but the spare ones, about the likeliest step.
+
+    A batch with room for several simplexes has one about each of several steps, so that the next
+    model is good wherever the centre moves.
+    """
+    if not (count := len(ways) - STEPS.spare_directions):
         return []
     # Samples must lie far enough apart for their differences to stand clear of the noise.
     spread = STEPS.spread * np.clip(np.linalg.norm(path[0]), STEPS.least_spread, 1)
     spread = max(spread, min(NOISE.clear * level, 1) ** 0.5)
-    groups = int(
-        np.clip(
-            count
-            // max(
-                STEPS.group * (subproblem.size + 1)
-                + STEPS.terms * (subproblem.size + 1) * subproblem.size / 2,
-                1,
-            ),
-            1,
-            len(path),
-        )
-    )
-    anchors = (
-        [min(1, len(path) - 1)]
-        if groups == 1
-        else np.rint(np.linspace(min(1, len(path) - groups), len(path) - 1, groups)).astype(int)
-    )
+    groups = int(np.clip(count // (subproblem.size + 1), 1, len(path)))
+    anchors = np.linspace(min(1, len(path) - groups), len(path) - 1, groups)
     samples = []
-    ways = directions(state.space, state.rounds, count + STEPS.spare_directions)
     for number, anchor in enumerate(anchors):
-        share = count // groups + (number < count % groups)
-        around = path[anchor]
+        share, around = count // groups + (number < count % groups), path[round(anchor)]
         ways = np.roll(ways, share, axis=0)
-        mine = ways[: share + STEPS.spare_directions]
-        width = spread * (1 if groups == 1 else max(1, np.linalg.norm(around)) ** STEPS.widen)
-        lengths = np.full(len(mine), width)
-        if share > STEPS.layered * (subproblem.size + 1):
-            lengths *= np.resize([1, STEPS.shell], len(mine))
-        moves = subproblem.cheap.along(around, mine, lengths)
+        width = spread * max(1, float(np.linalg.norm(around)) * (groups > 1)) ** STEPS.widen
+        moves = subproblem.cheap.along(around, ways[: share + STEPS.spare_directions], width)
         samples += subproblem.samples(around, moves, share, expected)
     return samples
 
@@ -163,14 +133,11 @@ def directions(space: Space, rounds: int, count: int) -> Matrix:
     return np.concatenate(bases.transpose(0, 2, 1))[:count]
 
 
-def _lengths(free: int, batch: int) -> Vector:
-    count = min(round((free * STEPS.count) ** 0.5), STEPS.most, free)
+def _lengths(batch: int) -> Vector:
+    count = min(round(batch**0.5), STEPS.most)
     if count == 1:
         return np.array([STEPS.single])
-    wider = max(free / 8, 1)
-    return np.geomspace(
-        STEPS.shortest / wider**STEPS.shorter, STEPS.longest * wider**STEPS.longer, count
-    )
+    return np.geomspace(STEPS.shortest, STEPS.longest * max(batch / 8, 1) ** STEPS.longer, count)
 
 
 def _under_way(z: Vector, running: Matrix) -> bool:

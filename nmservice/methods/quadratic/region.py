@@ -30,6 +30,11 @@ class Region:
         inside = project(space, x, self.extent) if space.constrained else None
         return x if inside is None else inside
 
+    def curvature(self, hessian: Matrix) -> Matrix:
+        """A Hessian in these coordinates, as one in the method's."""
+        inverse = np.linalg.inv(self.axes) / self.extent
+        return np.asarray(inverse.T @ hessian @ inverse)
+
     def bounds(self) -> Polyhedron:
         pinned = self.space.integer & (self.extent < REGION.integer_extent)
         gaps = np.array([self.space.upper - self.centre, self.centre - self.space.lower])
@@ -48,10 +53,7 @@ class Region:
         curvatures, directions = np.linalg.eigh(hessian)
         sizes = np.log(np.abs(curvatures) + 1e-8 * np.abs(curvatures).max() + 1e-300)
         most = REGION.most_stretch
-        stretch = (
-            np.clip(REGION.stretch * (sizes.mean() - sizes), -most, most)
-            * share**REGION.stretch_power
-        )
+        stretch = np.clip(REGION.stretch * (sizes.mean() - sizes), -most, most) * share
         changes = np.abs(gradient @ directions) + np.abs(curvatures) / 2 + 1e-300
         needed = np.sqrt(least / changes)
         factors = np.exp(stretch - stretch.mean()) * factor

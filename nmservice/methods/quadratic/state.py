@@ -36,7 +36,12 @@ class Descent(State, tag="quadratic"):
     """The standard deviation of f, once noise has shown itself."""
     settled: float = 0
     """Rounds for which the model has promised no more than the noise or the rounding."""
-    evidence: tuple[float, float] = (0, 0)
+    pending: tuple[float, float] = (0, 0)
+    """The share of a round that has not yet changed the radius, and the best factor in it."""
+    near: bool = False
+    """Whether the last model had its minimum near the centre."""
+    doubt: tuple[float, Matrix] | None = None
+    """The fields of a `Doubt`."""
     wants_sample: bool = False
     """Whether a round of one point should improve the model instead of taking a step."""
 
@@ -87,6 +92,6 @@ class Descent(State, tag="quadratic"):
         first = row if self.space.noisy or self.equalities else self.lowest
         repeats = (self.points == self.points[first]).all(axis=1)
         latest = len(repeats) - 1 - np.argsort(repeats[::-1], kind="stable")
-        shown = [first, *sorted(np.resize(latest, len(self.centre)), key=self.value)]
+        shown = [first, *sorted(np.resize(latest, len(self.centre)).tolist(), key=self.value)]
         values = [self.value(index) for index in shown]
         return replace(self, centre=self.points[row], vertices=self.points[shown], values=values)

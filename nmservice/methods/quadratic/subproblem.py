@@ -59,10 +59,10 @@ class Subproblem:
     def merit(self, values: Matrix) -> Vector:
         """The exact penalty function (Han, 1977), for rows of the model's columns in its units."""
         merit = values[..., 0] - self.model.origin[0]
-        return merit + self.penalty * self.distance(values) if self.returned else merit
+        return np.asarray(merit + self.penalty * self.distance(values) if self.returned else merit)
 
     def predict(self, z: Vector) -> Vector:
-        return self.model.origin + self.model.changes(z)
+        return np.asarray(self.model.origin + self.model.changes(z))
 
     def gain(self, z: Vector) -> float:
         """How much the model promises for a step to `z`."""

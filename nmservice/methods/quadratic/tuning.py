@@ -9,9 +9,10 @@ from typing import NamedTuple
 class ModelTuning(NamedTuple):
     most_points: int = 400
     """In one fit. This bounds the cost of a round and the size of the state."""
-    points: float = 1
-    least_batch: int = 6
+    least_spare: int = 6
+    """A fit has twice the points that a quadratic needs, and a batch more, but at least this."""
     difference: float = 0.05
+    """The step for the derivatives of cheap equalities."""
     linear_variance: float = 50.0
     """The prior variance of the constant and linear terms, against 1 for the quadratic ones."""
     outlier_variance: float = 1e-6
@@ -30,21 +31,20 @@ class ModelTuning(NamedTuple):
 
 class StepTuning(NamedTuple):
     normal_share: float = 0.8
+    """Of a step, the most that goes toward the equalities. The rest is left to lower f."""
     penalty_factor: float = 2
     least_penalty: float = 0.5
+    """The merit's penalty is this multiple of the largest multiplier, and this much more."""
     passes: int = 4
-    eager: float = 1
-    half: float = 0.6
+    """Of SQP on the model, for each step."""
+    of_free: float = 0.6
+    """The most of the free slots that steps take, since samples keep the model good."""
     repeat: float = 0.2
-    count: float = 1
-    shorter: float = 0
+    """A step within this share of its length from a running point is not taken again."""
     longer: float = 0.35
-    group: float = 1
-    terms: float = 0
-    others: tuple = ()
+    """Past 8 points a round, the longest step grows by this power of the batch."""
     widen: float = 0.5
-    layered: float = 1000
-    shell: float = 2
+    """Samples about a longer step spread further, by this power of its length."""
     most: int = 12
     """Steps in a round. More would lie too close together to tell apart."""
     shortest: float = 0.6
@@ -93,45 +93,65 @@ class RegionTuning(NamedTuple):
     integer_extent: float = 0.3
     """An integer variable is held once the region reaches less far than this along it."""
     funnel: float = 0.15
+    """A new centre may miss returned equalities by this share of its step (Gould and Toint, 2010)."""
     least_round: float = 2
     per_variable: float = 0.5
+    """A whole round's evidence is a batch, and at least so many points, in all and a variable."""
     zoom_power: float = 0.5
+    """A part of a round zooms by this power of its share."""
     at_once: float = 1.1
-    stretch_power: float = 1
+    """A factor above this is applied at once. Others wait for a whole round's evidence."""
     follow: float = 0.5
     least_follow: float = 0.5
+    """After a good step the radius changes by this power of its length, and at least this factor."""
     patience: int = 20
     """Stalled rounds before the best point is checked."""
 
 
 class NoiseTuning(NamedTuple):
+    near: float = 0.25
+    """The model's minimum is near if it is within this length."""
+    rough: float = 0.05
+    """Near it, errors above this share of a round's median change may be noise."""
     suspected: float = 0.05
+    """So may those of a model whose fitted variance of the noise is above this."""
+    stalls: float = 1
     holds: float = 6
-    recent: float = 2
+    """After so many stalled rounds that is tested, and up to so many the region does not shrink."""
     probes: int = 2
     close: float = 0.01
-    least: float = 0.05
-    stalls: float = 1
+    """The test is so many points within this distance of the centre."""
     alike: float = 0.4
+    least: float = 0.05
+    """They show noise if they differ by this share of the model's deviation, and of its unit."""
+    recent: float = 2
     more_points: float = 2
+    """In noise a fit prefers the latest points within this distance, and has this factor more."""
     clear: float = 10
     growth: float = 2
+    """Each axis grows, by at most this factor a round, until f changes by so many deviations."""
     luck: float = 3
+    """A gain of fewer deviations may be luck."""
     settled: float = 2
     unresolved: float = 0.3
+    """It ends after so many rounds with no promise. One with too short an axis counts this much."""
 
 
 class FirstTuning(NamedTuple):
     step: float = 0.5
     """Of a simplex's automatic step. A wider start spoils the first models."""
     shells: tuple[float, ...] = (1, 3)
-    felt: float = 1e-4
+    """The distances of the spare points of a large batch, so that they show higher terms."""
     most_earlier: int = 2000
+    """Of the reused runs, so many of the nearest are looked at."""
     least_gap: float = 0.03
     gap: float = 0.2
+    """One is used if it is this far from the others, plus this share of its distance."""
     near: float = 10
     least_width: float = 0.1
+    """They replace the first design if those within this distance are this wide in each way."""
     reshapings: int = 5
+    """Of the region, to fit the curvature that they show."""
 
 
 MODEL, STEPS, REGION = ModelTuning(), StepTuning(), RegionTuning()

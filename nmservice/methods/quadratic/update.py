@@ -29,6 +29,10 @@ class Outcome(NamedTuple):
         return float(np.median(np.nan_to_num(np.abs(self.actual), nan=np.inf)))
 
     @property
+    def error(self) -> float:
+        return float(np.median(np.nan_to_num(np.abs(self.actual - self.predicted), nan=np.inf)))
+
+    @property
     def gain(self) -> float:
         return -float(self.actual[self.winner]) if self.moved.any() else 0
 
@@ -59,27 +63,22 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         subproblem = refit.subproblem
         noise = subproblem.model.deviation * subproblem.model.units[0]
         centre = centre if state.equalities else _models_choice(state, refit)
-    stalls = 0 if outcome.gained_clearly else last.stalls + outcome.share
+    level = noise / subproblem.model.units[0] if noise else plan.level
+    lucky = outcome.gain <= NOISE.luck * plan.level
+    stalls = 0 if outcome.gained_clearly and not lucky else last.stalls + outcome.share
     step, factor = _resize(plan, outcome)
-    seen, factor = (
-        last.evidence[0] + outcome.share,
-        max(factor, last.evidence[1]) if step != "zoom" else factor,
-    )
-    evidence = (0, 0)
-    if seen < 0.999 and factor < REGION.at_once and step != "zoom":
-        evidence, factor = (seen, factor), 1
-    if (
-        model.fitted.noise > NOISE.suspected
-        and stalls < NOISE.holds
-        and step != "zoom"
-        and not noise
-    ):
-        factor = max(factor, 1)
-    level = max(noise / subproblem.model.units[0], 0) if noise else plan.level
+    pending = 0.0, 0.0
+    if step != "zoom":
+        factor, pending = _deferred(factor, outcome.share, last.pending)
+        if model.fitted.noise > NOISE.suspected and stalls < NOISE.holds and not noise:
+            factor = max(factor, 1)
     shape = subproblem.shape(region.local(state.points[centre : centre + 1])[0])
     frame, resolved = region.reshaped(*shape, factor, NOISE.clear * level, outcome.share)
-    promising = plan.fit.subproblem.gain(plan.furthest) > plan.level
-    promising |= outcome.gain > NOISE.luck * plan.level
+    settled = last.settled + outcome.share * (1 if resolved else NOISE.unresolved)
+    promise = plan.fit.subproblem.gain(plan.furthest)
+    near = bool(np.linalg.norm(plan.furthest) < NOISE.near) and not state.restoring
+    hidden = near and last.near and max(promise, NOISE.rough * outcome.typical) <= outcome.error
+    units = model.units[0], subproblem.model.units[0]
     return replace(
         state.centred(centre),
         step=step,
@@ -90,12 +89,20 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         rounds=last.rounds + 1,
         stalls=stalls,
         noise=noise,
-        evidence=evidence,
-        settled=0
-        if promising
-        else last.settled + outcome.share * (1 if resolved else NOISE.unresolved),
+        pending=pending,
+        near=near,
+        doubt=(outcome.error * units[0], region.curvature(shape[1]) * units[1]) if hidden else None,
+        settled=settled if lucky and promise <= plan.level else 0,
         wants_sample=plan.stepped and step != "step",
     )
+
+
+def _deferred(
+    factor: float, share: float, pending: tuple[float, float]
+) -> tuple[float, tuple[float, float]]:
+    """A few late values are poor evidence against a model, so a shrink waits for a whole round."""
+    seen, factor = pending[0] + share, max(factor, pending[1])
+    return (1, (seen, factor)) if seen < 0.999 and factor < REGION.at_once else (factor, (0, 0))
 
 
 def _compare(state: Descent, fit: Fit, got: Exchange, batch: int) -> Outcome:

@@ -11,10 +11,12 @@ from nmservice.methods.base import Space, State, Step, Stop, Value
 from nmservice.methods.feasible import project
 from nmservice.methods.simplex import geometry
 from nmservice.methods.simplex.vertices import Sort, around, ranked, stably
-from nmservice.numerics.arrays import Matrix, Vector
+from nmservice.numerics.arrays import Mask, Matrix, Vector
 from nmservice.validation import Model, refuse
 
 MOST_VERTICES = 2000
+FELT = 1e-4
+"""A first step that changes f by less than this share may be far too short."""
 STEP = 0.25
 """The default first step, as a share of the start's size."""
 WIDE = 1e7
@@ -153,8 +155,8 @@ def widen(space: Space, vertices: Matrix, values: list[Value]) -> Step[tuple[Mat
     for factor in (1e2, 1e2, 1e2, 1e2, 1e4, math.inf):
         f = np.array([value.f for value in values])
         changes, steps = np.abs(f[1:] - f[0]), np.abs(np.diagonal(vertices[1:]) - x)
-        felt = 1e-4 * max(abs(f[0]), changes.max(initial=0, where=np.isfinite(changes)))
-        short = np.flatnonzero((changes <= felt) & (steps < longest / 10) & math.isfinite(felt))
+        felt = FELT * max(abs(f[0]), changes.max(initial=0, where=np.isfinite(changes)))
+        short = np.flatnonzero((changes <= felt) & may_be_short(space, steps) & math.isfinite(felt))
         if not len(short):
             break
         wider = fit(space, np.vstack([x, x + np.diag(np.fmin(steps * factor, longest))]))
@@ -162,6 +164,11 @@ def widen(space: Space, vertices: Matrix, values: list[Value]) -> Step[tuple[Mat
         for index, value in zip(short + 1, (yield wider[short + 1]), strict=True):
             values[index] = value
     return vertices, values
+
+
+def may_be_short(space: Space, steps: Vector) -> Mask:
+    """Which automatic steps are far shorter than those from a start of zero."""
+    return np.asarray(np.isnan(space.step) & (np.abs(steps) < _blind_steps(space) / 10))
 
 
 def nearest(space: Space, x: Vector) -> Vector:

@@ -35,7 +35,7 @@ class Cuts(State, tag="cuts"):
     """The gain that is looked for now."""
     points: Matrix
     heights: Matrix
-    """A row for each point: f, and each constraint with its sign turned, so that lower is better."""
+    """A row for each point: f, and each constraint with its sign turned, so lower is better."""
     slopes: NDArray[np.float64]
     radius: float = 0.1
     trial: Vector | None = None
@@ -72,7 +72,7 @@ class CuttingPlanes:
 
 
 def _plane(state: Cuts) -> Step[tuple[Probes, tuple[Vector, Vector, Matrix] | None]]:
-    """The point, heights and slopes of a plane near the trial. None if it may have crossed a kink."""
+    """The point, heights and slopes of a plane near the trial, unless it may cross a kink."""
     assert state.trial is not None
     space, n = state.space, len(state.size)
     steepest = np.linalg.norm(state.slopes[-n - 1 :, 0], axis=1).max() if len(state.points) else 0

@@ -13,6 +13,7 @@ import numpy as np
 
 from nmservice.methods.base import (
     FAILED,
+    Doubt,
     Method,
     Phase,
     Report,
@@ -147,6 +148,8 @@ class Supervisor:
             streaks = tuple(streak + 1 if rule.met(course) else 0 for rule, streak in pairs)
         state = moving(last, inner, stage, inner.step, streaks, last.age + 1)
         claim = self._claim(state)
+        if claim is None and self.early and self._doubt(state):
+            claim = Claimed(STALLED)
         if claim is None and self.early and state.age % len(inner.values) == 0:
             state, claim = _watch_for_noise(state)
         return state if claim is None else (yield from self._settle(state, claim))
@@ -180,17 +183,24 @@ class Supervisor:
             scale, self.tolerance, least_radius(state, scale), 1 if early else TRUST.turns
         )
         if site is None or state.step != "check":
-            site = site_of(state)
-            if self._may_be_noisy(state):
-                measured = yield from with_noise(site, terms, self.pace)
-                site = measured.site
-                if state.claim == STALLED and _spread(state.inner) > NOISE.luck * site.level:
-                    return (
-                        yield from self._settle(
-                            state, Checked(site, site.vertices[0], site.values[0])
-                        )
-                    )
+            site, doubt = site_of(state), self._doubt(state)
+            if doubt or self._may_be_noisy(state):
+                curvature = doubt.curvature if doubt else None
+                site = yield from with_noise(site, terms, self.pace, curvature)
+                unexplained = doubt.error if doubt else _spread(state.inner)
+                if state.claim == STALLED and unexplained > NOISE.luck * site.level:
+                    unchecked = Checked(site, site.vertices[0], site.values[0])
+                    return (yield from self._settle(state, unchecked))
         return (yield from self._settle(state, (yield from examine(site, terms, self.pace))))
+
+    def _doubt(self, state: Supervised) -> Doubt | None:
+        """The method's, unless its errors are slight, or are known to be more than the noise."""
+        doubt = None if state.stage.by_check else report(self.method, state.inner).doubt
+        if doubt is None or doubt.error < NOISE.slight * state.stage.scale.of_f(state.values[0].f):
+            return None
+        if state.site is None or state.site.noise is None:
+            return doubt
+        return doubt if doubt.error <= NOISE.chance * state.site.level else None
 
     def _may_be_noisy(self, state: Supervised) -> bool:
         suspected = state.claim is not None and state.claim.reason == STALLED.reason

@@ -35,6 +35,7 @@ SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
 STALLED = Stop("noise", True, "")
 """Nor is this: the values no longer draw together, so they may be noisy."""
+NO_BETTER = Stop("exhausted", True, "The method finds no way down.")
 FLAT = Stop("flat", False, "The objective is level near the best point, so it may be no minimum.")
 BLIND = Stop("exhausted", False, "The best point's neighbours failed, so it may be no minimum.")
 CRAMPED = Stop("exhausted", False, "The constraints leave no room to check the best point.")
@@ -104,7 +105,7 @@ def transition(state: Supervised, event: Event, policy: Policy) -> Supervised:
         case PoleTested(is_pole=True):
             return _end(state, POLE)
         case PoleTested():
-            return _end(state, _claim(state), True, _by_restarts(state, policy))
+            return _end(state, _told(state, policy), True, _by_restarts(state, policy))
 
 
 def _after_claim(state: Supervised, event: Claimed, policy: Policy) -> Supervised:
@@ -132,7 +133,7 @@ def _after_check(state: Supervised, site: Site, policy: Policy) -> Supervised:
     if verdict in (Verdict.CLOSER, Verdict.TURNED) and state.age < RESTARTS.most_checks:
         return state
     if verdict == Verdict.MINIMUM:
-        return _end(state, _claim(state), True, _by_probes(site))
+        return _end(state, _told(state, policy), True, _by_probes(site))
     early = state.claim == SLOW and not (site.noisy or _can_cut(state, site))
     if early or verdict == Verdict.UNCHECKED:
         return _move_on(state, policy)
@@ -220,11 +221,17 @@ def _end(state: Supervised, stop: Stop, converged: bool = False, note: str = "")
 
 
 def _claim(state: Supervised) -> Stop:
-    """The claim as the user is told of it."""
+    """The claim, with those that only call for a check taken as the tolerances'."""
     assert state.claim
     if state.claim == SLOW or state.claim.reason in ("exhausted", "noise"):
         return NO_WAY_DOWN
     return state.claim
+
+
+def _told(state: Supervised, policy: Policy) -> Stop:
+    """A job with no tolerances has not met them."""
+    claim = _claim(state)
+    return NO_BETTER if claim == NO_WAY_DOWN and not policy.tolerance.on else claim
 
 
 def _by_probes(site: Site) -> str:

@@ -23,6 +23,8 @@ class Probing(NamedTuple):
     """Between these, new probes would not be worth their cost."""
     growth: float = 16
     """The most that an axis grows at once, so that it does not jump over what it looks for."""
+    second_look: float = 2.5
+    """An axis that seems kinked, by little more than the noise, is probed this much further out."""
     passes: int = 10
     """Enough to grow from the least radius to the widest."""
     near: float = 100
@@ -61,6 +63,10 @@ class Noise(NamedTuple):
     """The lowest of hundreds may lie so far below a fresh one, if the noise is underestimated."""
     resolved: float = 12
     """A curvature or a force must be this large to be believed. Its own deviation is about 3."""
+    slight: float = 1e-8
+    """A method's errors below this share of the scale of f do not call for a measurement."""
+    twin: float = 1e-4
+    """In radii. Points this close share their rounding, but not their noise."""
     significant: float = 1e-5
     """Below this share of f, noise is taken for the rounding of what f was computed from."""
 
@@ -78,6 +84,8 @@ class Trust(NamedTuple):
     """A shorter step to the model's minimum is no step."""
     directions: int = 2
     """How many of the least curvatures are tested. The model's errors matter most along those."""
+    weak: float = 0.1
+    """With four probes each, a second is tested only if it is below this share of the largest."""
     curvature_error: float = 0.3
     """The share by which such a curvature may be wrong."""
     gain_error: float = 0.1
@@ -146,9 +154,9 @@ class Restarts(NamedTuple):
     most_displaced: int = 5
     """How many such restarts may fail to come back."""
     most_unproving: int = 2
-    """So many may gain nothing in noise or on equalities, and one fewer if the noise is declared."""
+    """So many may gain nothing in noise or on equalities, and one fewer if noise is declared."""
     stall: float = 4
-    """Noise is suspected when a simplex has shrunk so much, and its spread of values not by half."""
+    """Noise is suspected when a simplex has shrunk so much, but its values not by half."""
     far: float = 1e6
     """At this many times the start's size, that restart must come back to the very point."""
 

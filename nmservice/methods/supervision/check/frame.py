@@ -105,4 +105,4 @@ def _slopes(space: Space, x: Vector, size: Vector) -> Matrix:
         np.subtract(space.equalities(x + step), space.equalities(x - step))
         for step in np.diag(1e-6 * size)
     ]
-    return np.nan_to_num(np.transpose(rises) / 2e-6, posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num(np.transpose(rises) / 2e-6, posinf=0, neginf=0))

@@ -13,13 +13,14 @@ from nmservice.methods.base import State, Step, Value
 from nmservice.methods.supervision.check.frame import Frame
 from nmservice.methods.supervision.check.idle import idle_among
 from nmservice.methods.supervision.check.integers import Lattice
+from nmservice.methods.supervision.check.noise import measure_noise
 from nmservice.methods.supervision.check.probes import Pace, Probes
 from nmservice.methods.supervision.check.reals import Terms, check_reals
 from nmservice.methods.supervision.check.site import Checked, Site, Verdict
-from nmservice.methods.supervision.check.spacing import measure_noise, widest
+from nmservice.methods.supervision.check.spacing import principal_axes, widest
 from nmservice.methods.supervision.tolerance import Scale
 from nmservice.methods.supervision.tuning import PROBING
-from nmservice.numerics.arrays import Vector
+from nmservice.numerics.arrays import Matrix, Vector
 
 GOING_ON = Verdict.CLOSER, Verdict.TURNED, Verdict.FAR
 FOLLOWING_CHECKS = 3
@@ -39,19 +40,24 @@ def least_radius(state: State, scale: Scale) -> float:
     return float(np.clip(100 * extent or 1, PROBING.least_radius, PROBING.radius))
 
 
-def with_noise(site: Site, terms: Terms, pace: Pace) -> Step[Checked]:
-    """Measure the noise before anything else, and space the first probes by it."""
+def with_noise(site: Site, terms: Terms, pace: Pace, curvature: Matrix | None) -> Step[Site]:
+    """Measure the noise before anything else, and space the first probes by it.
+
+    `curvature` is a guess of f's. It saves rounds if it is right, and decides nothing.
+    """
     probes = _probes(site, terms, pace)
     frame, f = _frame(probes, site, terms), site.values[0].f
     if not len(frame.axes):
-        return Checked(site, probes.x, probes.value)
+        return site
     site = yield from measure_noise(probes, frame, site, terms.scale)
-    if site.level and terms.scale.highest > f:
-        # Until probes tell more, f is taken to bend within a size by as much as it has fallen.
-        length = np.sqrt(PROBING.signal * site.level / (2 * (terms.scale.highest - f)))
-        factors = np.minimum(np.maximum(min(length, 1) / frame.lengths, 1), widest(frame))
-        site = replace(site, axes=frame.scaled(factors).axes)
-    return Checked(site, probes.x, probes.value)
+    if not (site.level and terms.scale.highest > f):
+        return site
+    if curvature is not None and (turned := principal_axes(frame, curvature, site.level)):
+        return replace(site, axes=turned.axes)
+    # Until probes tell more, f is taken to bend within a size by as much as it has fallen.
+    length = np.sqrt(PROBING.signal * site.level / (2 * (terms.scale.highest - f)))
+    factors = np.minimum(np.maximum(min(length, 1) / frame.lengths, 1), widest(frame))
+    return replace(site, axes=frame.scaled(factors).axes)
 
 
 def examine(site: Site, terms: Terms, pace: Pace) -> Step[Checked]:

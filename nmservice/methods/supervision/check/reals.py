@@ -61,7 +61,7 @@ def check_reals(probes: Probes, frame: Frame, site: Site, terms: Terms) -> Step[
         probes, frame, spaced.lines, site.turns > 1 or spaced.lines.bent(spaced.noise)
     )
     reach = np.maximum(TRUST.reach / frame.lengths, TRUST.near + np.abs(frame.here))
-    found = model and lowest(model, frame.here, reach)
+    found = lowest(model, frame.here, reach) if model else None
     if model is None or found is None:
         return replace(site, verdict=Verdict.UNSURE)
     noise = float(np.abs(found.weights) @ spaced.noise)
@@ -139,7 +139,10 @@ class _Trial:
 
     def _test_offsets(self) -> Matrix:
         """Probes along the least curvatures, if those are worth testing."""
-        ways = self.directions[: TRUST.directions]
+        weak = (
+            (self.bends < TRUST.weak * self.bends.max(initial=0)).sum() if self.thorough else np.inf
+        )
+        ways = self.directions[: int(np.clip(weak, 1, TRUST.directions))]
         if not (self.found.settled and (self.bends > NOISE.resolved * self.noise).all()):
             ways = ways[:0]
         return along(ways) if self.thorough else np.vstack([-ways, ways])
@@ -151,7 +154,8 @@ class _Trial:
         table = yield from self.probes.table(self.spaced.frame.points(offsets))
         if table is None:
             return False, 1.0
-        bends, weights = self.bends[: TRUST.directions], self.found.weights
+        bends = self.bends[: len(offsets) // (4 if self.thorough else 2)]
+        weights = self.found.weights
         inflation = float(self._inflations(self.spaced.lines).max())
         measured = ((table - self.model.values) @ weights).reshape(2, -1).sum(axis=0)
         if self.thorough:
@@ -208,7 +212,7 @@ class _Trial:
         """Offsets on the way to the model's minimum, down to about one radius."""
         step = self.found.offset - start.offset
         shares = 3.0 ** -np.arange(1, 9)
-        return start.offset + np.outer(shares[shares * np.abs(step).max() > 0.3], step)
+        return np.asarray(start.offset + np.outer(shares[shares * np.abs(step).max() > 0.3], step))
 
     def _search(self, offsets: Matrix, best: Trial) -> Step[Trial]:
         """The best of these offsets, once moved back within the constraints, and of `best`."""

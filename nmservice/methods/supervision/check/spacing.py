@@ -1,4 +1,4 @@
-"""Measures the noise, and spaces the probes so that what they show stands clear of it."""
+"""Spaces the probes so that what they show stands clear of the noise."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,13 +8,14 @@ import numpy as np
 from nmservice.methods.base import Step
 from nmservice.methods.supervision.check.frame import Frame
 from nmservice.methods.supervision.check.idle import without_effect
+from nmservice.methods.supervision.check.noise import measure_noise
 from nmservice.methods.supervision.check.probes import Probes
 from nmservice.methods.supervision.check.site import Site, Verdict
 from nmservice.methods.supervision.check.stencil import Lines, cross
 from nmservice.methods.supervision.tolerance import ROUNDING, Scale
 from nmservice.methods.supervision.tuning import NOISE, PROBING
 from nmservice.numerics import noise as estimator
-from nmservice.numerics.arrays import Mask, Vector
+from nmservice.numerics.arrays import Mask, Matrix, Vector
 
 
 class Spaced(NamedTuple):
@@ -26,94 +27,117 @@ class Spaced(NamedTuple):
     """The standard deviation of each column."""
 
 
-def measure_noise(
-    probes: Probes, frame: Frame, site: Site, scale: Scale, stretch: float = 1.0
-) -> Step[Site]:
-    """The site with its noise, from values along a line of `stretch` radii (Moré and Wild, 2011)."""
-    n, levels = len(frame.axes), []
-    random = np.random.default_rng([frame.space.seed, n])
-    reach = max(NOISE.offset / stretch, 1) * stretch + stretch
-    room = frame.scaled(np.full(n, reach / 2)).inside(probes.slack)
-    for _ in range(2):
-        way = random.uniform(0.5, 1, n) * random.choice([-1, 1], n)
-        places = 2 - 2 * stretch / reach * estimator.places()
-        points = (room or frame).points(np.outer(places, way / np.abs(way).sum()))
-        values = yield from probes.ask(points)
-        rows = np.array([probes.row(*pair) for pair in zip(points, values, strict=True)])
-        levels.append([estimator.estimate(column).level for column in rows.T[: probes.returned]])
-        if np.isnan(levels[-1]).any():  # runs fail on that side
-            levels.pop()
-            continue
-        noise = np.sqrt(np.mean(np.square(levels), axis=0))
-        site = _with_noise(site, noise, rows[:, 0], scale)
-        if not site.noisy:  # else it decides so much that a second line is worth its cost
-            break
-    return site if levels else replace(site, noise=np.zeros(probes.returned))
-
-
-def _with_noise(site: Site, noise: Vector, values: Vector, scale: Scale) -> Site:
-    f = site.values[0].f
-    matters = NOISE.significant * min(max(abs(f), scale.of_f(f)), abs(scale.highest - f))
-    noisy = noise[0] > max(matters, 3 * estimator.rounding(values), 100 * ROUNDING * abs(f))
-    limits = noise[0] > 1e-12 * max(abs(f), scale.of_f(f))
-    return replace(site, noise=noise, level=float(noise[0] * limits), noisy=bool(noisy))
-
-
 def space_out(
     probes: Probes, frame: Frame, site: Site, scale: Scale, least: float
 ) -> Step[tuple[Site, Spaced | Verdict]]:
     """Lengthen or shorten each axis, to no less than `least` sizes, until its probes tell."""
-    found: Spaced | Verdict = Verdict.UNSURE
-    level = tied = np.zeros(len(frame.axes), bool)
-    tested, ceiling = level, np.full(len(level), np.inf)
+    spacer = _Spacer(probes, frame, site, scale, least)
     for _ in range(PROBING.passes):
-        if (placed := frame.inside(probes.slack)) is None:
-            found = found if isinstance(found, Spaced) else Verdict.CRAMPED
+        if not (yield from spacer.probe()):
             break
-        if (lines := (yield from cross(probes, placed))) is None:
-            if isinstance(found, Spaced) or frame.lengths.max() < 4 * least:
-                break
-            ceiling = np.maximum(frame.lengths / 4, least)
-            frame = frame.scaled(ceiling / frame.lengths)
-            continue
-        was_level, level = level, _level(lines)
-        tied = tied | level
-        if site.noise is None and not lines.exact():
-            site = yield from measure_noise(probes, _usual(frame, least), site, scale)
-        noise = _noise(site, placed, lines, probes.returned)
-        if (was_level & ~level & ~lines.smooth(noise)).any():  # the values move in steps
-            site = yield from measure_noise(probes, frame, site, scale, stretch=2)
-            noise = _noise(site, placed, lines, probes.returned)
-        f = lines.values[0]
-        if tied.any() and noise[0] > PROBING.staircase * max(abs(f), scale.of_f(f)):
-            if not (site.noisy and len(set(lines.table[:, 0])) > len(lines.table) / 2):
-                return site, Verdict.FLAT
-        found = Spaced(placed, lines, noise)
-        factors = _factors(found, site, level, least, ceiling)
-        silent = _silent(found, level, factors) & ~tested
-        if silent.any():
-            tested = tested | silent
-            idle = yield from without_effect(probes, frame, silent, noise[0] * site.noisy)
-            site = replace(site, idle=(*site.idle, *frame.axes[idle].nonzero()[1].tolist()))
-            frame = replace(frame, axes=frame.axes[~idle], here=frame.here[~idle])
-            level, tied, tested, ceiling, factors = (
-                each[~idle] for each in (level, tied, tested, ceiling, factors)
-            )
-            if idle.all():
-                return site, Verdict.FLAT
-            if idle.any():
-                found = Verdict.UNSURE
-        if isinstance(found, Spaced) and (factors == 1).all():
-            break
-        frame = frame.scaled(factors)
-    if level.any():
-        return site, Verdict.FLAT if site.weights is None else Verdict.DEGENERATE
-    if isinstance(found, Verdict) or (smooth := found.lines.smooth(found.noise)).all():
-        return site, found
-    lengths = found.frame.lengths
-    if site.weights is not None and lengths[~smooth].min() > 4 * least:
-        return site, Verdict.DEGENERATE if site.turns else Verdict.UNSURE
-    return replace(site, steepest=float((found.lines.signal[:, 0] / lengths).max())), Verdict.KINK
+    found = spacer.conclusion()
+    return spacer.site, found
+
+
+class _Spacer:
+    def __init__(
+        self, probes: Probes, frame: Frame, site: Site, scale: Scale, least: float
+    ) -> None:
+        self.probes, self.frame, self.site = probes, frame, site
+        self.scale, self.least = scale, least
+        self.found: Spaced | Verdict = Verdict.UNSURE
+        self.level = self.tested = self.doubted = np.zeros(len(frame.axes), bool)
+        """The axes that are level now, were tested for any effect, and have seemed to be kinked."""
+        self.ever_level = False
+        self.ceiling: Vector = np.full(len(frame.axes), np.inf)
+
+    def probe(self) -> Step[bool]:
+        """One pass. True if the axes have changed, and are worth another."""
+        frame, spaced = self.frame, isinstance(self.found, Spaced)
+        if (placed := frame.inside(self.probes.slack)) is None:
+            self.found = self.found if spaced else Verdict.CRAMPED
+            return False
+        trusted = self.site.axes is frame.axes and self.site.level > 0
+        if (lines := (yield from cross(self.probes, placed, trusted))) is None:
+            self.ceiling = np.maximum(frame.lengths / 4, self.least)
+            self.frame = frame.scaled(self.ceiling / frame.lengths)
+            return not spaced and frame.lengths.max() >= 4 * self.least
+        self.found = found = Spaced(placed, lines, (yield from self._noise(placed, lines)))
+        if self._is_staircase(found):
+            self.found = Verdict.FLAT
+            return False
+        factors = _factors(found, self.site, self.level, self.least, self.ceiling)
+        factors = yield from self._without_idle(found, self._for_kinks(found, factors))
+        self.frame = self.frame.scaled(factors)
+        return bool(len(factors)) and (self.found is not found or bool((factors != 1).any()))
+
+    def _noise(self, placed: Frame, lines: Lines) -> Step[Vector]:
+        probes, frame = self.probes, self.frame
+        was_level, self.level = self.level, _level(lines)
+        self.ever_level |= bool(self.level.any())
+        if self.site.noise is None and not lines.exact():
+            usual = frame.scaled(np.minimum(self.least / frame.lengths, 1))
+            self.site = yield from measure_noise(probes, usual, self.site, self.scale)
+        noise = _noise(self.site, placed, lines, probes.returned)
+        if (was_level & ~self.level & ~lines.smooth(noise)).any():  # the values move in steps
+            self.site = yield from measure_noise(probes, frame, self.site, self.scale, stretch=2)
+        return _noise(self.site, placed, lines, probes.returned)
+
+    def _is_staircase(self, found: Spaced) -> bool:
+        f, values = found.lines.values[0], found.lines.table[:, 0]
+        coarse = found.noise[0] > PROBING.staircase * max(abs(f), self.scale.of_f(f))
+        scattered = self.site.noisy and len(set(values)) > len(values) / 2
+        return self.ever_level and coarse and not scattered
+
+    def _for_kinks(self, found: Spaced, factors: Vector) -> Vector:
+        """Noise that was measured too low looks like a kink. A true one shows further out too."""
+        frame, lines, noise = found
+        faint = lines.signal[:, 0] < PROBING.most_signal * noise[0]
+        suspect = faint & ~lines.smooth(noise) & ~self.doubted & ~self.level & (factors == 1)
+        suspect &= (self.site.level > 0) & (widest(frame) > PROBING.second_look)
+        self.doubted = self.doubted | suspect
+        return np.where(suspect, PROBING.second_look, np.where(self.doubted, 1, factors))
+
+    def _without_idle(self, found: Spaced, factors: Vector) -> Step[Vector]:
+        """Drop the axes of variables that have no effect. It returns the others' factors."""
+        frame, site = self.frame, self.site
+        silent = _silent(found, self.level, factors) & ~self.tested
+        if not silent.any():
+            return factors
+        idle = yield from without_effect(self.probes, frame, silent, found.noise[0] * site.noisy)
+        self.site = replace(site, idle=(*site.idle, *frame.axes[idle].nonzero()[1].tolist()))
+        self.frame = replace(frame, axes=frame.axes[~idle], here=frame.here[~idle])
+        self.level, self.tested = self.level[~idle], (self.tested | silent)[~idle]
+        self.doubted, self.ceiling = self.doubted[~idle], self.ceiling[~idle]
+        if idle.any():
+            self.found = Verdict.FLAT if idle.all() else Verdict.UNSURE
+        return factors[~idle]
+
+    def conclusion(self) -> Spaced | Verdict:
+        site, found = self.site, self.found
+        if found != Verdict.FLAT and self.level.any():
+            return Verdict.FLAT if site.weights is None else Verdict.DEGENERATE
+        if isinstance(found, Verdict) or (smooth := found.lines.smooth(found.noise)).all():
+            return found
+        lengths = found.frame.lengths
+        if site.weights is not None and lengths[~smooth].min() > 4 * self.least:
+            return Verdict.DEGENERATE if site.turns else Verdict.UNSURE
+        self.site = replace(site, steepest=float((found.lines.signal[:, 0] / lengths).max()))
+        return Verdict.KINK
+
+
+def principal_axes(frame: Frame, curvature: Matrix, level: float) -> Frame | None:
+    """The frame along a curvature's own directions, if each stands clear of this noise in reach."""
+    bends = frame.axes @ curvature @ frame.axes.T
+    if len(frame.pullback) or not np.isfinite(bends).all():
+        return None
+    bends, directions = np.linalg.eigh(bends)
+    turned = replace(frame, axes=directions.T @ frame.axes)
+    factors = np.maximum(np.sqrt(2 * PROBING.signal * level / bends), 1)
+    fits = (
+        bends[0] > 0 and (factors * turned.lengths < 1).all() and (factors < widest(turned)).all()
+    )
+    return turned.scaled(factors) if fits else None
 
 
 def widest(frame: Frame) -> Vector:
@@ -122,10 +146,6 @@ def widest(frame: Frame) -> Vector:
     reach = PROBING.widest * np.maximum(frame.size, 1)
     reach = np.minimum(reach, (space.upper - space.lower) / (2.1 * PROBING.room))
     return np.asarray((reach / np.abs(frame.axes)).min(axis=1))
-
-
-def _usual(frame: Frame, least: float) -> Frame:
-    return frame.scaled(np.minimum(least / frame.lengths, 1))
 
 
 def _level(lines: Lines) -> Mask:
@@ -144,7 +164,7 @@ def _noise(site: Site, frame: Frame, lines: Lines, returned: int) -> Vector:
     )
     noise[:returned] = np.maximum(noise[:returned], printed)
     noise[: len(measured)] = np.maximum(noise[: len(measured)], measured)
-    return np.maximum(noise, 1e-300)
+    return np.asarray(np.maximum(noise, 1e-300))
 
 
 def _factors(spaced: Spaced, site: Site, level: Mask, least: float, ceiling: Vector) -> Vector:

@@ -88,11 +88,14 @@ class Lines:
         return SMOOTHNESS.of_slope * np.abs(self.slope)
 
 
-def cross(probes: Probes, frame: Frame) -> Step[Lines | None]:
-    """O'Neill's (1971) probes along each axis, at two distances."""
-    n = len(frame.axes)
-    offsets = np.vstack([np.zeros(n), along(np.eye(n))])
-    if len(offsets) + len(corners := _corners(n, both=False)) <= probes.pace.batch:
+def cross(probes: Probes, frame: Frame, trusted: bool = False) -> Step[Lines | None]:
+    """O'Neill's (1971) probes along each axis, at two distances.
+
+    The model's corners go with them if that takes no more rounds, or if the axes are `trusted`.
+    """
+    n, batch = len(frame.axes), probes.pace.batch
+    offsets, corners = np.vstack([np.zeros(n), along(np.eye(n))]), _corners(n, both=False)
+    if batch > 1 and (trusted or len(corners) <= -4 * n % batch) and n <= PROBING.most_modelled:
         yield from probes.table(frame.points(np.vstack([offsets, corners])))
     table = yield from probes.table(frame.points(offsets))
     return None if table is None else Lines(table[0], table[1:])
