@@ -10,13 +10,16 @@ from nmservice.pools.base import Ended, Lost, Order, Pool, Resources
 from nmworker.task import Outcome, Request, Task
 
 Evaluate = Callable[[Task, Request], Outcome]
+HANG = 20
+"""A run that hangs lasts this many times as long as the usual one."""
 
 
 class VirtualPool(Pool):
     """A run lasts `seconds` times a log-normal factor of deviation `spread`.
 
-    It is lost with its worker with the probability `losses`. The coordinator's own work takes no
-    time, unless the pool is `charged`: then the clock also runs with this thread's CPU time.
+    It hangs with the probability `hangs`, and is lost with its worker with that of `losses`. The
+    coordinator's own work takes no time, unless the pool is `charged`: then the clock also runs
+    with this thread's CPU time.
     """
 
     def __init__(
@@ -27,6 +30,7 @@ class VirtualPool(Pool):
         seconds: float = 1.0,
         spread: float = 0.0,
         losses: float = 0.0,
+        hangs: float = 0.0,
         seed: int = 0,
         charged: bool = False,
     ) -> None:
@@ -35,7 +39,7 @@ class VirtualPool(Pool):
         """Each run with its duration."""
         self.wanted: list[Resources] = []
         self._evaluate, self._random = evaluate, random.Random(seed)
-        self.seconds, self._spread, self._losses = seconds, spread, losses
+        self.seconds, self._spread, self._losses, self._hangs = seconds, spread, losses, hangs
         self._worked = time.thread_time if charged else lambda: 0.0
         self._waited = -self._worked()
         self._ends: list[tuple[float, int]] = []
@@ -45,6 +49,8 @@ class VirtualPool(Pool):
 
     def start(self, order: Order, task: Task) -> None:
         seconds = self.seconds * self._random.lognormvariate(0, self._spread)
+        if self._hangs and self._random.random() < self._hangs:
+            seconds = HANG * self.seconds
         self.running[order.id] = order, task, seconds
         heapq.heappush(self._ends, (self.now() + seconds, order.id))
 

@@ -103,20 +103,30 @@ def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Ma
     random = np.random.default_rng([space.seed, state.restarts])
     turn = np.linalg.qr(random.standard_normal((n, n)))[0]
     share = share or RESTARTS.sizes[state.restarts % len(RESTARTS.sizes)]
-    steps = share * default_steps(space, scale.of_x(x))
+    steps = share * _steps(scale, x)
     steps = np.where(space.integer, np.maximum(steps, math.sqrt(n)), steps)
     vertices = fit(space, np.vstack([x, x + turn * steps]))
     vertices[1:] = [nearest(space, vertex) for vertex in vertices[1:]]
     return vertices
 
 
-def displaced_simplex(state: State, scale: Scale) -> Matrix:
+def _steps(scale: Scale, x: Vector) -> Vector:
+    """A variable that has come near zero has not lost the size that it began with."""
+    return default_steps(scale.space, np.maximum(scale.of_x(x), np.abs(scale.space.start) / 3))
+
+
+def _displacement(site: Site | None) -> float:
+    rough = site is not None and site.level and site.verdict == Verdict.KINK
+    return RESTARTS.rough_displacement if rough else RESTARTS.displacement
+
+
+def displaced_simplex(state: State, scale: Scale, site: Site | None) -> Matrix:
     """A simplex near the best point, but without it.
 
     On a sharp, curved ridge every simplex that holds the best point shrinks back onto it. One that
     does not hold it lands elsewhere on the ridge, and comes back only to a true minimum.
     """
-    x, vertices = state.vertices[0], turned_simplex(state, scale, RESTARTS.displacement)
+    x, vertices = state.vertices[0], turned_simplex(state, scale, _displacement(site))
     corner = np.where(state.space.integer, x, x + 2 * (vertices[1:] - x).sum(axis=0))
     vertices[0] = nearest(state.space, corner)
     return vertices
@@ -144,7 +154,7 @@ def came_back(end: State, best: State, site: Site, scale: Scale, tolerance: Tole
         return Return.HIGHER
     gap, rise = np.abs(end.vertices[0] - x), end.values[0].f - lowest
     gap[list(site.idle)] = 0
-    displacement = RESTARTS.displacement * default_steps(end.space, scale.of_x(x))
+    displacement = _displacement(site) * _steps(scale, x)
 
     def within(limits: Vector) -> bool:
         return bool((gap <= np.where(end.space.integer, 0.5, limits)).all())
@@ -161,6 +171,6 @@ def came_back(end: State, best: State, site: Site, scale: Scale, tolerance: Tole
     ):
         return Return.SAME if within(0.1 * displacement) else Return.AS_LOW
     as_low = rise <= max(10 * tolerance.f_limit(scale, lowest, True), NOISE.chance * site.level)
-    if within(0.01 * displacement) or (as_low and site.level and within(0.1 * displacement)):
+    if as_low and within(0.1 * displacement) if site.level else within(0.01 * displacement):
         return Return.SAME
     return Return.AS_LOW if as_low and site.verdict == Verdict.DEGENERATE else Return.HIGHER

@@ -38,6 +38,8 @@ class Stage(State, tag="stage"):
     """How many tight stages in a row have gained nothing."""
     displaced: bool = False
     """Whether it starts to one side of the best point, to see if it comes back."""
+    returns: int = 0
+    """How many of those that did so have come back."""
     cutting: bool = False
     """Whether it uses cutting planes."""
     failed_cuts: int = 0

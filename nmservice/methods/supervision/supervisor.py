@@ -253,7 +253,7 @@ class Supervisor:
 def _displace(state: Supervised) -> Step[tuple[State, Stage]]:
     """Begin a search to one side of the best point."""
     stage, x = state.stage, state.vertices[0]
-    vertices = displaced_simplex(state, stage.scale)
+    vertices = displaced_simplex(state, stage.scale, state.site)
     inner = ranked(state.space, vertices, (yield vertices), "restart")
     if stage.cutting and state.site:
         precision = cutting_precision(state.site, stage.scale)

@@ -166,16 +166,16 @@ def _after_stage(state: Supervised, site: Site, policy: Policy) -> Supervised:
         return _end(state, _noise_hides(site) if site.noisy else FLAT)
     if site.noisy or verdict == Verdict.CRAMPED or site.equalities:
         return _search_again(state, site, fruitless, policy)
-    if in_vain and stage.displaced:
-        match _came_back(state, policy):
-            case Return.ADRIFT:
-                return _end(state, ADRIFT)
-            case Return.AS_LOW:
-                return replace(state, then=Action.FOLLOW_TROUGH)
-            case Return.SAME:
-                return replace(state, then=Action.TEST_POLE)
+    ended = _came_back(state, policy) if in_vain and stage.displaced else Return.HIGHER
+    stage = replace(stage, returns=(stage.returns + (ended == Return.SAME)) * in_vain)
+    if ended == Return.ADRIFT:
+        return _end(state, ADRIFT)
+    if ended == Return.AS_LOW:
+        return replace(state, then=Action.FOLLOW_TROUGH)
+    if stage.returns >= (RESTARTS.rough_returns if site.level and not stage.cutting else 1):
+        return replace(state, then=Action.TEST_POLE)
     needed = 1 + len(state.space.start) // 8
-    if fruitless >= needed + RESTARTS.most_displaced:
+    if fruitless - stage.returns >= needed + RESTARTS.most_displaced:
         return _end(state, ELSEWHERE)
     sure = state.claim == NO_WAY_DOWN and not in_vain
     stage = replace(stage, failed_cuts=stage.failed_cuts + (stage.cutting and not sure))
@@ -270,8 +270,9 @@ def _gained_in_stage(state: Supervised, policy: Policy) -> bool:
 
 
 def _gained(state: Supervised, since: tuple[Vector, Value], policy: Policy) -> bool:
-    now, level = (state.vertices[0], state.values[0]), state.site.level if state.site else 0
-    by_chance = since[1].usable and since[1].f - now[1].f <= NOISE.chance * level
+    now, site = (state.vertices[0], state.values[0]), state.site
+    chance = site.level * (NOISE.chance if site.noisy else NOISE.of_rounding) if site else 0
+    by_chance = since[1].usable and since[1].f - now[1].f <= chance
     return not by_chance and policy.tolerance.gained(state.stage.scale, since, now)
 
 

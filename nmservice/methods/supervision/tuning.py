@@ -59,10 +59,14 @@ class Noise(NamedTuple):
     """In radii. It is measured so far from the point, since kinks there would pass for noise."""
     chance: float = 4
     """Two values may differ so much by chance."""
+    of_rounding: float = 2
+    """Or so much, if it is rounding. One in the last printed digit is 3.5, and so a gain."""
     luck: float = 12
     """The lowest of hundreds may lie so far below a fresh one, if the noise is underestimated."""
     resolved: float = 12
     """A curvature or a force must be this large to be believed. Its own deviation is about 3."""
+    stale: float = 2
+    """It is measured again if f has fallen by this factor, and checked again if it has too."""
     slight: float = 1e-8
     """A method's errors below this share of the scale of f do not call for a measurement."""
     twin: float = 1e-4
@@ -101,9 +105,9 @@ class Cutting(NamedTuple):
 
     most_variables: int = 30
     """Beyond this, its subproblems take too long."""
-    precision: float = 1e-7
+    precision: float = 1e-8
     """It ends when no point can be lower by this share of the scale of f."""
-    of_slope: float = 1e-8
+    of_slope: float = 2e-9
     of_noise: float = 3e6
     """Its differences need the precision to be these multiples of the slope and of the noise."""
     coarsest: float = 1e-5
@@ -151,6 +155,9 @@ class Restarts(NamedTuple):
     """Of the restarts in turn, as shares of a first step, since a stall has a scale."""
     displacement: float = 0.1
     """How far from the best point the last restart begins, as a share of a first step."""
+    rough_displacement: float = 1.0
+    rough_returns: int = 3
+    """In rounding a simplex stalls on any ridge, so it begins this far off, and returns so often."""
     most_displaced: int = 5
     """How many such restarts may fail to come back."""
     most_unproving: int = 2

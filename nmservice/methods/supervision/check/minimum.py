@@ -19,7 +19,7 @@ from nmservice.methods.supervision.check.reals import Terms, check_reals
 from nmservice.methods.supervision.check.site import Checked, Site, Verdict
 from nmservice.methods.supervision.check.spacing import principal_axes, widest
 from nmservice.methods.supervision.tolerance import Scale
-from nmservice.methods.supervision.tuning import PROBING
+from nmservice.methods.supervision.tuning import NOISE, PROBING
 from nmservice.numerics.arrays import Matrix, Vector
 
 GOING_ON = Verdict.CLOSER, Verdict.TURNED, Verdict.FAR
@@ -64,12 +64,26 @@ def examine(site: Site, terms: Terms, pace: Pace) -> Step[Checked]:
     """One check of the site: of its real variables, and then of its integers."""
     probes = _probes(site, terms, pace)
     site = yield from check_reals(probes, _frame(probes, site, terms), site, terms)
+    if site.verdict == Verdict.MINIMUM:
+        site = yield from _with_fresh_noise(probes, site, terms)
     site = replace(site, equalities=bool(probes.equalities or site.space.equalities(probes.x)))
     if site.space.integer.any() and site.verdict not in GOING_ON:
         site = yield from _check_integers(probes, site, terms)
     if site.verdict == Verdict.MINIMUM and not site.values[0].usable:
         site = replace(site, verdict=Verdict.UNSURE)
     return Checked(site, probes.x, probes.value)
+
+
+def _with_fresh_noise(probes: Probes, site: Site, terms: Terms) -> Step[Site]:
+    """Noise is often a share of f. If f has fallen far, the level may now be too high."""
+    old = abs(site.measured_at)
+    if not site.level or old < max(NOISE.stale * abs(site.values[0].f), NOISE.luck * site.level):
+        return site
+    usual = _frame(probes, replace(site, axes=None), terms)
+    fresh = yield from measure_noise(probes, usual, site, terms.scale)
+    return (
+        replace(fresh, verdict=Verdict.CLOSER) if NOISE.stale * fresh.level < site.level else site
+    )
 
 
 def _probes(site: Site, terms: Terms, pace: Pace) -> Probes:

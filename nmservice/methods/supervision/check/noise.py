@@ -53,10 +53,12 @@ def _with_noise(site: Site, noise: Vector, values: Vector, scale: Scale) -> Site
     matters = NOISE.significant * min(max(abs(f), scale.of_f(f)), abs(scale.highest - f))
     noisy = noise[0] > max(matters, 3 * estimator.rounding(values), 100 * ROUNDING * abs(f))
     limits = noise[0] > 1e-12 * max(abs(f), scale.of_f(f))
-    return replace(site, noise=noise, level=float(noise[0] * limits), noisy=bool(noisy))
+    return replace(
+        site, noise=noise, level=float(noise[0] * limits), noisy=bool(noisy), measured_at=f
+    )
 
 
 def _is_rounding(site: Site, difference: float, scale: Scale) -> bool:
-    """Whether f was computed from printed numbers, given how two points that all but agree differ."""
+    """Whether f comes from printed numbers, by the `difference` between twin points."""
     f = site.values[0].f
     return difference == 0 and site.level < PROBING.staircase * max(abs(f), scale.of_f(f))

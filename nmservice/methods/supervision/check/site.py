@@ -40,6 +40,8 @@ class Site(State, tag="site"):
     """The standard deviation of each number that a run returns, once it is measured."""
     level: float = 0.0
     """That of f with the constraints that hold it, if it limits what the probes can show."""
+    measured_at: float = 0.0
+    """The value of f where it was measured."""
     noisy: bool = False
     """Whether that is more than rounding."""
     axes: Matrix | None = None
