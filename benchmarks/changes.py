@@ -48,6 +48,7 @@ def table(every: int) -> None:
     rows = "".join(",".join(map(repr, [*x, sum(v * v for v in x)])) + "\n" for x in points.tolist())
     spec = {"x0": [4] * 5, "objective": "0", "method": "quadratic", "reuse": ["runs.csv"]}
     spec |= {"files": {"runs.csv": "x1,x2,x3,x4,x5,f\n" + rows}, "stop": {"max_iterations": 2}}
+    spec["evaluation"] = {"lookahead": False}
     began = time.perf_counter()
     run(spec, lambda x: x @ x)
     print(f"A table of {count:,} runs is taken, and used, in {time.perf_counter() - began:.1f} s.")
@@ -102,28 +103,35 @@ def is_solved(problem: Constrained, f: float) -> bool:
     return abs(f - problem.minimum) <= 1e-4 * max(abs(problem.minimum), 1)
 
 
-def cobyqa(problem: Constrained) -> tuple[bool, int]:
+def peer(problem: Constrained, method: str, start: Any) -> Any:
     function = formulas(problem)
     kinds = [("equalities", 0)] + [("constraints", np.inf)] * bool(problem.inequalities)
     limits = [NonlinearConstraint(lambda x, k=key: function(x)[k], 0, top) for key, top in kinds]
-    options = {"bounds": problem.bounds, "constraints": limits, "method": "COBYQA"}
-    found = minimize(lambda x: function(x)["f"], problem.start, **options)
-    return is_solved(problem, found.fun) and found.maxcv < 1e-6, found.nfev
+    options = {"bounds": problem.bounds, "constraints": limits, "method": method}
+    return minimize(lambda x: function(x)["f"], start, **options)
+
+
+def is_false(problem: Constrained, job: Job) -> bool:
+    """Whether it converged where SLSQP, begun a little to one side, finds a way down."""
+    if not (job.best and job.stop and job.stop.converged) or is_solved(problem, job.best.f):
+        return False
+    found = peer(problem, "SLSQP", np.array(job.best.x) + 1e-2)
+    return bool(found.fun < job.best.f - 1e-4 * max(abs(job.best.f), 1))
 
 
 def equalities(every: int) -> None:
-    problems = dict(list(PROBLEMS.items())[::every])
-    print(f"Hock and Schittkowski, {len(problems)} problems: solved, converged, median evaluations")
+    problems = list(PROBLEMS.values())[::every]
+    print(f"Hock and Schittkowski, of {len(problems)}: solved, converged, falsely so; evaluations")
     for name, returned in ("expressions", False), ("returned by runs", True):
-        jobs = {number: solve(problem, returned) for number, problem in problems.items()}
-        solved = {n for n, job in jobs.items() if job.best and is_solved(problems[n], job.best.f)}
-        converged = {n for n, job in jobs.items() if job.stop and job.stop.converged}
-        median = np.median([job.progress.evaluations for job in jobs.values()])
-        others = f"not solved: {sorted(jobs.keys() - solved)}, of which converged: "
-        print(f"  {name:18}{len(solved):4}{len(converged):4}{median:6.0f}", end="  ")
-        print(f"{others}{sorted(converged - solved)}", flush=True)
-    right, counts = zip(*map(cobyqa, problems.values()), strict=True)
-    print(f"  {'COBYQA, serial':18}{sum(right):4}{'':4}{np.median(counts):6.0f}")
+        jobs = [(problem, solve(problem, returned)) for problem in problems]
+        solved = sum(bool(job.best and is_solved(problem, job.best.f)) for problem, job in jobs)
+        converged = sum(bool(job.stop and job.stop.converged) for _, job in jobs)
+        false = sum(is_false(*pair) for pair in jobs)
+        median = np.median([job.progress.evaluations for _, job in jobs])
+        print(f"  {name:18}{solved:4}{converged:4}{false:4}{median:6.0f}", flush=True)
+    found = [(problem, peer(problem, "COBYQA", problem.start)) for problem in problems]
+    solved = sum(is_solved(problem, end.fun) and end.maxcv < 1e-6 for problem, end in found)
+    print(f"  {'COBYQA, serial':18}{solved:4}{'':8}{np.median([e.nfev for _, e in found]):6.0f}")
 
 
 PARTS = {part.__name__: part for part in (reuse, table, linear, equalities)}

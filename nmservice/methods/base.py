@@ -232,6 +232,8 @@ class Report(NamedTuple):
     """Groups of variables of which the data fix only a combination."""
     linear: Linear | None = None
     doubt: Doubt | None = None
+    left: float = math.inf
+    """The most that is left to gain, by a model that has just proved accurate."""
 
 
 class Method(Protocol[S]):

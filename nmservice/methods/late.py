@@ -10,7 +10,7 @@ from nmservice.numerics.arrays import Matrix, Vector
 
 SHARE = 0.25
 """Of a batch. The method goes on once this many slots are free."""
-OVERDUE = 3
+OVERDUE = 2
 """A run is given up once this many batches of others have ended since it began. By then the
 search has moved on, and a run that hangs would keep its slot for nothing."""
 
@@ -24,6 +24,11 @@ class Exchange(NamedTuple):
     running: Matrix
     ages: Vector
     """For each running point, how many runs have ended since it began."""
+
+    def values_at(self, points: Matrix) -> list[Value]:
+        """`LATE` for a point whose run has not ended."""
+        ended = {x.tobytes(): value for x, value in zip(self.points, self.values, strict=True)}
+        return [ended.get(x.tobytes(), LATE) for x in points]
 
 
 def exchange(
@@ -42,3 +47,12 @@ def exchange(
     kept = late & (ages < OVERDUE * batch)
     ended = [value for value in values if value is not LATE]
     return Exchange(points[~late], ended, points[kept], ages[kept])
+
+
+def one_more(got: Exchange) -> Step[Exchange]:
+    """Wait for another of the running points, and start none."""
+    values = yield Batch(got.running, least=1)
+    late = np.array([value is LATE for value in values])
+    points, ended = got.running[~late], [value for value in values if value is not LATE]
+    running = got.running[late], got.ages[late]
+    return Exchange(np.vstack([got.points, points]), got.values + ended, *running)

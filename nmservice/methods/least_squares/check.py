@@ -12,7 +12,7 @@ from nmservice.methods.least_squares.linear import Linearized, Newton
 from nmservice.methods.least_squares.precision import Precision
 from nmservice.methods.least_squares.region import Region, outputs
 from nmservice.methods.least_squares.state import Fit
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.tuning import END
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
 
@@ -96,7 +96,7 @@ class Check:
         small, near = (
             gain <= slack * self.noise
             or precision.met(move * region.scale, region.scale, gain, self.f, slack)
-            for slack in (1, TUNING.polish)
+            for slack in (1, END.polish)
         )
         if small and gain <= least and not self.random:
             return True
@@ -128,11 +128,11 @@ class Check:
         values = yield [probe.x for probe in probes]
         with one_thread():
             fits = [self._refit(probe, value) for probe, value in zip(probes, values, strict=True)]
-            hopes = sorted((fit.f, at) for at, fit in enumerate(fits) if fit)[: len(SHARES)]
+            hopes = [(fit, probe) for fit, probe in zip(fits, probes, strict=True) if fit]
             points = [
-                self.region.point(self.region.local(probes[at].x) + fits[at].move)
-                for f, at in hopes
-                if f < min(self.newton.f, self.f) - least
+                self.region.point(self.region.local(probe.x) + fit.move)
+                for fit, probe in sorted(hopes, key=lambda hope: hope[0].f)[: len(SHARES)]
+                if fit.f < min(self.newton.f, self.f) - least
             ]
             left = self.gain - sum(self._explained(*each, probes, fits) for each in doubtful)
         found = (yield points) if points else []

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from nmservice.methods.base import Space, Step, Value
-from nmservice.methods.late import exchange
+from nmservice.methods.late import Exchange, exchange, one_more
 from nmservice.methods.least_squares.region import Region, outputs
 from nmservice.methods.least_squares.state import Fit
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.tuning import FIRST, MODEL
 from nmservice.methods.simplex.first import FELT, STEP, default_steps, nearest
 from nmservice.methods.simplex.vertices import ranked
 from nmservice.methods.threads import one_thread
@@ -28,14 +28,16 @@ def begin(space: Space, batch: int, asynchronous: bool) -> Step[Fit]:
     x = nearest(space, np.where(space.integer, np.rint(space.start), space.start))
     space, n = replace(space, start=x), len(x)
     sizes = _sizes(space, x)
-    earlier = space.earlier(TUNING.most_points)
+    earlier = space.earlier(MODEL.most_points)
     earlier = [(y, value) for y, value in earlier if outputs(value) is not None]
     old = np.array([y for y, _ in earlier]).reshape(-1, n)
     new = x[None] if _spans((old - x) / sizes) else _first_points(space, sizes, batch)
-    got = yield from exchange(new[:0], np.zeros(0), new, batch, False)
+    got = yield from exchange(new[:0], np.zeros(0), new, batch, asynchronous)
+    while len(got.running) and _lacks_slopes(got):
+        got = yield from one_more(got)
     points, values = got.points, got.values
     if len(new) > 1:
-        sizes, wider, found = yield from _widen(space, sizes, values[: n + 1])
+        sizes, wider, found = yield from _widen(space, sizes, got.values_at(new[: n + 1]))
         points, values = np.vstack([points, wider]), [*values, *found]
     points, values = np.vstack([old, points]), [*(value for _, value in earlier), *values]
     origin = ranked(space, points[-n - 1 :], [Value(*each) for each in values[-n - 1 :]], "start")
@@ -46,14 +48,20 @@ def begin(space: Space, batch: int, asynchronous: bool) -> Step[Fit]:
         sizes=sizes,
         scale=sizes,
         stiffness=np.eye(n),
-        radius=TUNING.first_radius,
-        variances=np.array(TUNING.prior),
+        radius=FIRST.radius,
+        variances=np.array(MODEL.prior),
         running=got.running,
         ages=got.ages,
         origin=origin,
     )
     ranks = [(outputs(value) is None, value) for value in values]
     return state.adding(points, values, ranks.index(min(ranks)))
+
+
+def _lacks_slopes(got: Exchange) -> bool:
+    """Whether the first runs that have ended are too few to begin with. Samples fill small gaps."""
+    usable = sum(outputs(value) is not None for value in got.values)
+    return usable < 2 or len(got.running) > 1 + FIRST.late * usable
 
 
 def _sizes(space: Space, x: Vector) -> Vector:
@@ -87,7 +95,7 @@ def _first_points(space: Space, sizes: Vector, batch: int) -> Matrix:
 
 def _first_steps(space: Space, sizes: Vector) -> Vector:
     """Along each axis, towards the side that has room."""
-    steps = np.where(np.isnan(space.step), TUNING.first_step * sizes, space.step)
+    steps = np.where(np.isnan(space.step), FIRST.step * sizes, space.step)
     steps = np.where(space.integer, np.maximum(np.rint(steps), 1), steps)
     above, below = space.upper - space.start, space.start - space.lower
     return np.where((steps > above) & (below > above), -steps, steps)

@@ -46,6 +46,7 @@ def measure_noise(region: Region, slope: float, seed: int, loose: bool) -> Step[
     at, length = np.insert(noise.places(noise.POINTS - 1), 1, TWIN), LINE
     random, best = np.random.default_rng([region.space.seed, seed]), None
     heading = random.choice([-1, 1], len(region.centre)) / len(region.centre) ** 0.5
+    level = np.inf
     for _ in range(2):
         points = _line(region, length * heading, at)
         values = yield Batch(points, len(at) - 1) if loose else points
@@ -58,9 +59,9 @@ def measure_noise(region: Region, slope: float, seed: int, loose: bool) -> Step[
         if found.spacing == "failed":
             heading = -heading
             continue
-        if best is None or length > LINE or found.level < 0.3 * np.linalg.norm(best.levels):
-            if best is None or length > LINE or found.spacing != "too small":
-                best = Noise(values[0], found.levels, bool(apart))
+        sharper = found.spacing != "too small" and found.level < 0.3 * level
+        if best is None or length > LINE or sharper:
+            best, level = Noise(values[0], found.levels, bool(apart)), found.level
         if found.spacing == "too small":
             length *= RETRY
         elif not apart and found.level > (0 if found.spacing == "too large" else COARSE) * slope:
@@ -189,9 +190,10 @@ class Stencil:
         for offset in OFFSETS[:4] if self.whole[at] else OFFSETS:
             x = region.point(offset * step * direction)
             missed = np.linalg.norm(region.local(x) - offset * step * direction)
-            if (self.whole[at] or missed < 0.2 * step * abs(offset)) and region.space.feasible(x):
-                if abs(region.local(x) @ direction / step - offset) < 0.3 * abs(offset):
-                    yield x
+            straight = self.whole[at] or missed < 0.2 * step * abs(offset)
+            reached = abs(region.local(x) @ direction / step - offset) < 0.3 * abs(offset)
+            if straight and reached and region.space.feasible(x):
+                yield x
 
     @one_thread()
     def _difference(self, direction: Vector, probes: list[Probe]) -> Difference:
@@ -213,7 +215,7 @@ class Stencil:
         columns = np.array([each.slope for each in found]).reshape(-1, len(self.origin))
         errors = np.sqrt(inverse**2 @ (from_noise + from_bend + 1e-9 * slopes) ** 2)
         quiet = [all(self.unchanged(probe.change) for probe in each.probes) for each in found]
-        silent = (np.abs(self.directions[quiet]) > 1 - 1e-9).any(axis=0)
+        silent = np.asarray((np.abs(self.directions[quiet]) > 1 - 1e-9).any(axis=0))
         rough = (from_bend > np.maximum(RETRY * from_noise, ACCURATE * slopes)).any()
         probes = [probe for each in found for probe in each.probes]
         return Slopes(

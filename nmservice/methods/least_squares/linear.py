@@ -89,9 +89,8 @@ class Linearized:
         slopes = self.normals @ moves.T
         kept = np.zeros((0, len(moves)))
         if without is not None:
-            kept = np.linalg.lstsq((moves * self.slopes.errors).T, without * self.slopes.errors)[0][
-                None
-            ]
+            errors = self.slopes.errors
+            kept = np.vstack([kept, np.linalg.lstsq((moves * errors).T, without * errors)[0]])
         # The moves keep the equalities as they are, so another one must first restore them.
         targets = np.append(-values[equal], np.zeros(self.region.space.integer.sum()))
         back = np.linalg.lstsq(self.held, targets)[0] if targets.any() else self.zero
@@ -138,7 +137,7 @@ class Linearized:
         return float(leverage @ (self.roots * levels[: self.count]) ** 2 + from_constraints)
 
     def unfixed(self) -> list[tuple[int, ...]]:
-        """Groups of variables that can change together with no effect that stands clear of error."""
+        """Groups of variables that can change together with no effect above the slopes' error."""
         moves, _, resolved = self.directions
         scaled = moves * self.slopes.errors
         loose = unit_rows(scaled[~resolved])[0]

@@ -1,6 +1,5 @@
 """The method `least-squares`: its options, and the order of its phases."""
 
-import math
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -25,8 +24,8 @@ from nmservice.methods.least_squares.design import begin
 from nmservice.methods.least_squares.differences import measure_noise
 from nmservice.methods.least_squares.precision import Precision
 from nmservice.methods.least_squares.region import Region, outputs
-from nmservice.methods.least_squares.state import Fit
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.state import Fit, Then
+from nmservice.methods.least_squares.tuning import END
 from nmservice.methods.options import RoundOptions, StopOptions
 from nmservice.methods.quadratic.method import QuadraticOptions
 from nmservice.methods.supervision.rules import Course
@@ -36,10 +35,6 @@ from nmservice.numerics.arrays import Vector
 from nmservice.validation import refuse
 
 MOST_VARIABLES = 200
-MOST_FAILURES = 3
-"""After this many checks at nearly one value have confirmed nothing, `quadratic` takes over."""
-PROGRESS = 0.99
-"""A check is at another value if f has fallen to this share since the last."""
 
 
 class LeastSquaresOptions(RoundOptions):
@@ -96,15 +91,15 @@ class LeastSquares:
 
     def _start(self, space: Space) -> Step[Fit]:
         state = yield from begin(space, self.batch, self.asynchronous)
-        then: Any = "fall back" if outputs(state.found[0]) is None else "search"
+        then: Then = "fall back" if outputs(state.found[0]) is None else "search"
         return replace(state, streaks=(0,) * len(self.rules), then=then)
 
     def _search(self, state: Fit) -> Step[Fit]:
         plan = rounds.plan(state, self.batch)
-        stalled = state.stalls >= max(TUNING.patience * self.batch, 3 * len(state.scale) + 6)
-        if state.found[0].violation and state.stalls > 3 * max(
-            TUNING.patience * self.batch, 3 * len(state.scale) + 6
-        ):
+        # At the least, a stall must have had the runs for three new models.
+        patience = max(END.patience * self.batch, 3 * (len(state.scale) + 2))
+        stalled = state.stalls >= patience
+        if state.found[0].violation and state.stalls > END.failures * patience:
             return (yield from self._fall_back(state))
         if not state.found[0].violation and (stalled or self._settled(plan)):
             with one_thread():
@@ -118,16 +113,14 @@ class LeastSquares:
     @one_thread()
     def _settled(self, plan: rounds.Plan) -> bool:
         """Whether the model's minimum is so near that one more step should be the last."""
-        state, z, model = plan.state, plan.steps[-1], plan.surrogate.model
-        if state.step == "check" or np.linalg.norm(z) > 0.5 * state.radius:
+        state, z = plan.state, plan.steps[-1]
+        if state.step == "check" or plan.reach > 0.5:
             return False
         f, gain = state.found[0].f, plan.promise(z)
-        level, residuals = model.noise * model.unit, state.found[0].residuals
-        assert residuals is not None
-        if gain <= 2 * level * math.sqrt(f / len(residuals)):
+        if gain <= plan.deviation:
             return True
         move = plan.surrogate.region.exact(z) - state.points[0]
-        return self.precision.met(move, state.scale, gain, f, TUNING.claim)
+        return self.precision.met(move, state.scale, gain, f, END.claim)
 
     def _with_rules(self, last: Fit, state: Fit) -> Fit:
         course = Course(state.origin, state.origin, last, state)
@@ -136,7 +129,7 @@ class LeastSquares:
         for rule, streak in zip(self.rules, streaks, strict=True):
             if streak >= rule.times:
                 stop = Stop(rule.name, False, f"The {rule.name} rule is met.")
-                then: Any = "check" if rule.claims_minimum and state.values[0].usable else "stop"
+                then: Then = "check" if rule.claims_minimum and state.values[0].usable else "stop"
                 return replace(state, stop=stop, then=then, levels=None)
         return replace(state, streaks=streaks)
 
@@ -177,9 +170,9 @@ class LeastSquares:
             note = "The residuals' slopes could not confirm a minimum there."
             return _ended(state, met._replace(message=f"{met.message} {note}"), {})
         f = state.found[0].f
-        failures = 1 if f < PROGRESS * state.checked else state.failures + 1
-        then: Any = "fall back" if verdict == "blind" or failures >= MOST_FAILURES else "search"
-        radius = max(state.radius, 1e-2)
+        failures = 1 if f < END.progress * state.checked else state.failures + 1
+        then: Then = "fall back" if verdict == "blind" or failures >= END.failures else "search"
+        radius = max(state.radius, END.least_radius)
         return replace(state, then=then, checked=f, failures=failures, stalls=0, radius=radius)
 
     def _fall_back(self, state: Fit) -> Step[Fit]:

@@ -7,7 +7,7 @@ order of the series, and of the noise, is learned from the points.
 
 import numpy as np
 
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.tuning import MODEL
 from nmservice.numerics.arrays import Matrix, Vector
 
 ORDERS = 5
@@ -35,8 +35,8 @@ class Model:
         variances: Vector,
     ) -> None:
         self.origin, self.axes = origin, axes
-        prior = np.array(TUNING.prior)
-        self.variances = variances ** (1 - TUNING.forget) * prior**TUNING.forget
+        prior = np.array(MODEL.prior)
+        self.variances = variances ** (1 - MODEL.forget) * prior**MODEL.forget
         self.variances[-1] = variances[-1]
         expected = self.variances[:ORDERS] @ _powers((known**2).sum(axis=1))
         lengths = np.linalg.norm(sizes, axis=1)
@@ -83,15 +83,15 @@ class Model:
         """Raise the variances' likelihood by MacKay's (1992) fixed point, damped."""
         terms = self._terms(self.known)
         flat = terms.reshape(len(terms), -1)
-        for turn in range(TUNING.learning + 1):
+        for turn in range(MODEL.learning + 1):
             kernel = (self.variances @ flat).reshape(terms.shape[1:])
             self._root = _inverse_root(kernel, self.known, self.variances)
-            if turn == TUNING.learning:
+            if turn == MODEL.learning:
                 break
             weights = self._root.T @ (self._root @ sizes)
             used = self.variances * (flat @ (weights @ weights.T).ravel())
             allowed = self.variances * (flat @ (self._root.T @ self._root).ravel())
-            ratios = (used.clip(0) + TUNING.doubt) / (allowed.clip(0) + TUNING.doubt)
+            ratios = (used.clip(0) + MODEL.doubt) / (allowed.clip(0) + MODEL.doubt)
             self.variances = np.clip(self.variances * ratios.clip(1e-3, 1e3), 1e-30, 1e30)
 
     def _terms(self, points: Matrix) -> Matrix:
@@ -121,7 +121,7 @@ def steepest(known: Matrix, lengths: Vector) -> float:
 
 
 def _powers(products: Matrix) -> Matrix:
-    return np.cumprod(np.broadcast_to(products, (ORDERS, *products.shape)), axis=0)
+    return np.asarray(np.cumprod(np.broadcast_to(products, (ORDERS, *products.shape)), axis=0))
 
 
 def _series(products: Matrix, variances: Vector, derivative: int) -> Matrix:
@@ -137,7 +137,7 @@ def _series(products: Matrix, variances: Vector, derivative: int) -> Matrix:
 
 def _inverse_root(kernel: Matrix, points: Matrix, variances: Vector) -> Matrix:
     """R with `R.T @ R` the kernel's inverse, after allowing for the orders that it lacks."""
-    beyond = TUNING.remainder * variances[ORDERS - 1] * (points**2).sum(axis=1) ** (ORDERS - 1)
+    beyond = MODEL.remainder * variances[ORDERS - 1] * (points**2).sum(axis=1) ** (ORDERS - 1)
     sizes = np.sqrt(kernel.diagonal() + beyond)
     scaled = kernel / np.outer(sizes, sizes)
     np.fill_diagonal(scaled, 1 + JITTER * len(points) ** 0.5)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from nmservice.methods.least_squares.region import Region, outputs
 from nmservice.methods.least_squares.state import Fit
 from nmservice.methods.least_squares.steps import Surrogate
 from nmservice.methods.least_squares.subproblem import Constraints
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.tuning import END, MODEL, REGION, STEPS
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.spaces import null_space
@@ -29,6 +30,18 @@ class Plan(NamedTuple):
     steps: list[Vector]
     trials: Matrix
 
+    @property
+    def reach(self) -> float:
+        """The length of the longest step, in radii."""
+        return float(np.linalg.norm(self.steps[-1])) / self.state.radius
+
+    @property
+    def deviation(self) -> float:
+        """That of f, by the noise that the model has learned."""
+        model, centre = self.surrogate.model, self.state.found[0]
+        assert centre.residuals is not None
+        return 2 * model.noise * model.unit * math.sqrt(centre.f / len(centre.residuals))
+
     def promise(self, z: Vector) -> float:
         """How much the model says that a step gains."""
         surrogate = self.surrogate
@@ -40,7 +53,7 @@ class Plan(NamedTuple):
 def plan(state: Fit, batch: int) -> Plan:
     state, surrogate = _survey(state, batch)
     region, free = surrogate.region, batch - len(state.running)
-    steps = _steps(surrogate, state.radius, free, batch)
+    steps = _steps(surrogate, state.radius, free)
     if batch == 1 and state.step == "shrink":
         points = [region.point(z) for z in _samples(state, surrogate, [surrogate.origin], steps, 1)]
     else:
@@ -54,8 +67,8 @@ def _survey(state: Fit, batch: int) -> tuple[Fit, Surrogate]:
     region, centre, n = _region(state), state.found[0], len(state.scale)
     origin = outputs(centre)
     assert origin is not None
-    most = min((n + 1) * (n + 2) // 2 + max(batch, TUNING.extra), max(TUNING.most_points, 3 * n))
-    most = max(min(most, TUNING.most_numbers // len(origin)), n + 2)
+    most = min((n + 1) * (n + 2) // 2 + max(batch, MODEL.spare), max(MODEL.most_points, 3 * n))
+    most = max(min(most, MODEL.most_numbers // len(origin)), n + 2)
     local = region.local(state.points)
     distances = np.linalg.norm(local, axis=1)
     distinct = np.sort(np.unique(state.points, axis=0, return_index=True)[1])
@@ -80,7 +93,7 @@ def _model(region: Region, state: Fit, known: Matrix, table: Matrix) -> Model:
     table = np.vstack([table[0], table[1:] - table[0]])
     residuals, others = table[:, :count], table[:, count:]
     # A rotation keeps sums of squares, and leaves no more residuals than points.
-    rotated = np.linalg.qr(residuals.T, mode="r").T if count > len(table) else residuals
+    rotated = np.asarray(np.linalg.qr(residuals.T, mode="r")).T if count > len(table) else residuals
     sizes = rotated[1:]
     if others.size:
         unit = steepest(known, np.linalg.norm(sizes, axis=1))
@@ -94,19 +107,19 @@ def _model(region: Region, state: Fit, known: Matrix, table: Matrix) -> Model:
 def _region(state: Fit) -> Region:
     """Coordinates in which a step may be somewhat longer where the residuals change less."""
     squares, directions = np.linalg.eigh(state.stiffness)
-    sizes = np.log(squares.clip(0) + TUNING.flattest**2 * squares[-1] + 1e-300) / 2
-    stretch = np.exp(TUNING.stretch * (sizes.mean() - sizes))
+    sizes = np.log(squares.clip(0) + REGION.flattest**2 * squares[-1] + 1e-300) / 2
+    stretch = np.exp(REGION.stretch * (sizes.mean() - sizes))
     return Region(state.space, state.points[0], state.scale, (directions * stretch) @ directions.T)
 
 
-def _steps(surrogate: Surrogate, radius: float, free: int, batch: int) -> list[Vector]:
+def _steps(surrogate: Surrogate, radius: float, free: int) -> list[Vector]:
     """The model's minimizers within several radii, without those that nearly repeat another."""
-    count = min(round(free**TUNING.steps_power), max(free - 1, 1), 12)
-    shares = np.geomspace(TUNING.shortest, TUNING.longest, count) if count > 2 else [1, 3][:count]
+    count = min(round(free**STEPS.power), max(free - 1, 1), STEPS.most)
+    shares = np.geomspace(STEPS.shortest, STEPS.longest, count) if count > 2 else [1, 3][:count]
     z, steps = surrogate.origin, list[Vector]()
     for share in shares:
         z = surrogate.minimize(z, share * radius)
-        if not steps or np.linalg.norm(z - steps[-1]) > 0.1 * np.linalg.norm(z):
+        if not steps or np.linalg.norm(z - steps[-1]) > STEPS.distinct * np.linalg.norm(z):
             steps.append(z)
         else:
             steps[-1] = z
@@ -121,34 +134,24 @@ def _samples(
     """Points about the likeliest step, in the directions where its slopes are least known."""
     region, model = surrogate.region, surrogate.model
     random = np.random.default_rng([state.space.seed, state.rounds])
-    misses = [
-        abs(math.log(np.linalg.norm(z) / state.radius / TUNING.target + 1e-9)) for z in planned
-    ]
-    order = np.argsort(misses, kind="stable")
+    likeliest = sorted(
+        planned, key=lambda z: abs(math.log(np.linalg.norm(z) / state.radius + 1e-9))
+    )
+    # At this distance noise and curvature cause like errors in a slope.
     curvature = max((model.variances[1] / model.variances[0]) ** 0.5, 0.1)
     clear = min((model.noise / model.variances[0] ** 0.5 / curvature) ** 0.5, 0.3)
     points, samples = np.vstack([region.local(state.running), *planned]), list[Vector]()
-    for turn in range(count):
+    for around in cycle(likeliest):
         if len(samples) >= count:
             break
-        around = planned[order[turn // 2 % len(order)]]
-        length = np.clip(
-            np.linalg.norm(around if around.any() else steps[0]),
-            0.1 * state.radius,
-            2 * state.radius,
-        )
-        spread = max(TUNING.spread * length, clear)
+        length = np.linalg.norm(around if around.any() else steps[0])
+        spread = max(STEPS.spread * np.clip(length, 0.1 * state.radius, 2 * state.radius), clear)
         along = _movable(region, around, spread)
-        if turn % 2 == 0:
-            doubt = along @ model.doubt(around, points) @ along.T if turn == 0 else None
-            turns = random.standard_normal((len(along), len(along)))
-            moves = (
-                np.linalg.eigh(doubt)[1].T[::-1] if doubt is not None else np.linalg.qr(turns)[0]
-            ) @ along
-            moves = moves * random.choice([-1, 1], (len(moves), 1))
-        else:
-            moves = -moves
-        samples += [region.mirrored(around + spread * move) for move in moves]
+        turn = np.linalg.qr(random.standard_normal((len(along), len(along))))[0]
+        if not samples:
+            turn = np.linalg.eigh(along @ model.doubt(around, points) @ along.T)[1].T[::-1]
+        moves = spread * (turn @ along) * random.choice([-1, 1], (len(along), 1))
+        samples += [region.mirrored(around + move) for move in [*moves, *-moves][:count]]
     return samples[:count]
 
 
@@ -164,31 +167,13 @@ def _movable(region: Region, z: Vector, spread: float) -> Matrix:
 def learn(planned: Plan, got: Exchange, batch: int) -> Fit:
     """Judge the model by the values that came, move the centre, and set the radius."""
     state, surrogate = planned.state, planned.surrogate
-    before = _merit(surrogate, state.found[0])
+    before, tried = _merit(surrogate, state.found[0]), surrogate.region.local(got.points)
     gains = before - np.array([_merit(surrogate, value) for value in got.values])
+    if planned.promise(planned.steps[-1]) < END.lucky * planned.deviation:
+        gains = (1 - END.trust) * gains + END.trust * np.array([*map(planned.promise, tried)])
     winner = int(gains.argmax())
-    gain, z = gains[winner], surrogate.region.local(got.points[winner])
-    promised, length = planned.promise(z), float(np.linalg.norm(z))
-    reach = float(np.linalg.norm(planned.steps[-1])) / state.radius
-    if batch == 1 and state.step == "shrink":
-        step, factor = "sample", 1.0
-    elif batch == 1:
-        ratio = gain / promised if promised > 0 else -1
-        if ratio > 0.7:
-            step, factor = "step", max(2 * reach, 0.5)
-        elif ratio > 0.1:
-            step, factor = "step", max(reach, 0.5)
-        else:
-            step, factor = "shrink", np.clip(0.5 * reach, 0.1, 0.5)
-    elif not gain > 0:
-        step, factor = "shrink", TUNING.shrink * np.clip(reach, 0.3, 1)
-    elif gain > 0.25 * promised > 0:
-        step, factor = (
-            "step",
-            np.clip((1.6 * length / state.radius) ** TUNING.follow, 0.3, TUNING.grow),
-        )
-    else:
-        step, factor = "sample", TUNING.poor
+    gain, z = float(gains[winner]), tried[winner]
+    step, factor = (_resize_serial if batch == 1 else _resize)(planned, z, gain)
     radius = float(state.radius * factor ** min(len(got.values) / batch, 1))
     state = state.adding(got.points, got.values, winner if gain > 0 else None)
     scale, stiffness = _scales(state, surrogate, z if gain > 0 else surrogate.origin)
@@ -202,8 +187,28 @@ def learn(planned: Plan, got: Exchange, batch: int) -> Fit:
         running=got.running,
         ages=got.ages,
         rounds=state.rounds + 1,
-        stalls=0 if gain > 1e-4 * before else state.stalls + len(got.values),
+        stalls=0 if gain > END.clear_gain * before else state.stalls + len(got.values),
     )
+
+
+def _resize(planned: Plan, z: Vector, gain: float) -> tuple[str, float]:
+    """The name of the round and the factor on the radius, if the point `z` gained the most."""
+    if not gain > 0:
+        return "shrink", REGION.shrink * float(np.clip(planned.reach, REGION.factors[0], 1))
+    if gain > REGION.good_ratio * planned.promise(z) > 0:
+        wanted = REGION.ahead * np.linalg.norm(z) / planned.state.radius
+        return "step", float(np.clip(wanted**REGION.follow, *REGION.factors))
+    return "sample", REGION.unforeseen
+
+
+def _resize_serial(planned: Plan, z: Vector, gain: float) -> tuple[str, float]:
+    """The same for one point a round, where each failed step is followed by a sample."""
+    if planned.state.step == "shrink":
+        return "sample", 1.0
+    promised, (good, very_good) = planned.promise(z), REGION.serial_ratios
+    if gain > good * promised > 0:
+        return "step", max((1 + (gain > very_good * promised)) * planned.reach, 0.5)
+    return "shrink", float(np.clip(planned.reach / 2, 0.1, 0.5))
 
 
 def _merit(surrogate: Surrogate, value: Value) -> float:
@@ -219,7 +224,7 @@ def _scales(state: Fit, surrogate: Surrogate, z: Vector) -> tuple[Vector, Matrix
     slopes = surrogate.model.jacobian(z)[: surrogate.count] @ surrogate.region.inverse
     slopes = np.nan_to_num(slopes).clip(-1e140, 1e140)
     lengths = np.linalg.norm(slopes, axis=0) / state.scale + 1e-300
-    felt = TUNING.weak * (lengths * np.where(space.log, 1, x)).max() / lengths
+    felt = REGION.weak * (lengths * np.where(space.log, 1, x)).max() / lengths
     scale = np.maximum(x, np.clip(felt, 1e-6 * state.sizes, state.sizes))
     scale = np.where(space.log | ~np.isnan(space.step), state.sizes, scale)
     scale = np.minimum(scale, space.upper - space.lower)

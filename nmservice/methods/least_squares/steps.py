@@ -6,7 +6,7 @@ from nmservice.methods.base import Value
 from nmservice.methods.least_squares.model import Model
 from nmservice.methods.least_squares.region import Region, equalities
 from nmservice.methods.least_squares.subproblem import Constraints, Quadratic
-from nmservice.methods.least_squares.tuning import TUNING
+from nmservice.methods.least_squares.tuning import STEPS
 from nmservice.numerics.arrays import Matrix, Vector
 
 SHARES = np.array([1, 0.6, 0.3, 0.1, 0.02])[:, None]
@@ -67,7 +67,7 @@ class Surrogate:
 
     def _descend(self, z: Vector, radius: float, bounds: Constraints) -> Vector:
         bounds, row = bounds.joined(self.edge), self.outputs(z[None])[0]
-        for _ in range(TUNING.passes):
+        for _ in range(STEPS.passes):
             tries = np.vstack([z, self._tries(z, row, radius, bounds)])
             rows = self.outputs(tries)
             best = int(self.merits(rows).argmin())

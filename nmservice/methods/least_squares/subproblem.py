@@ -60,13 +60,16 @@ class Quadratic:
         values, slopes, equal = constraints = constraints.within(radius)
         if not equal.any():
             return self._inside(gradient, radius, constraints)
-        base, along = -np.linalg.lstsq(slopes[equal], values[equal])[0], null_space(slopes[equal])
+        base, along = _toward(slopes[equal], values[equal]), null_space(slopes[equal])
         if not len(along) or base @ base >= radius**2:
             return shortened(base, radius)
         rest = Constraints(
             (values + slopes @ base)[~equal], slopes[~equal] @ along.T, equal[~equal]
         )
-        reduced, left = Quadratic(along @ self.hessian @ along.T), (radius**2 - base @ base) ** 0.5
+        reduced, left = (
+            Quadratic(along @ self.hessian @ along.T),
+            float(radius**2 - base @ base) ** 0.5,
+        )
         return np.asarray(
             base + reduced.step(along @ (gradient + self.hessian @ base), left, rest) @ along
         )
@@ -93,7 +96,7 @@ class Quadratic:
             return step
         nearest = least_distance(slopes, -values)
         if nearest is None:
-            return shortened(-np.linalg.lstsq(slopes[values < 0], values[values < 0])[0], radius)
+            return shortened(_toward(slopes[values < 0], values[values < 0]), radius)
         best, least = nearest[0], 1e-13 * self.curvatures[-1] + 1e-200
         if best @ best >= radius**2:
             return shortened(best, radius)
@@ -121,3 +124,8 @@ class Quadratic:
         step, held = free + frame @ found[0], found[1] > 0
         # That sum can cancel to few digits, so put the step back on the constraints that hold it.
         return np.asarray(step - np.linalg.lstsq(slopes[held], (values + slopes @ step)[held])[0])
+
+
+def _toward(slopes: Matrix, values: Vector) -> Vector:
+    """The shortest step that takes these linear functions nearest to zero."""
+    return np.asarray(-np.linalg.lstsq(slopes, values)[0])

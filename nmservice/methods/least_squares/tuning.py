@@ -1,36 +1,90 @@
-"""The constants that steer the method. Lengths are in units of each variable's scale."""
+"""The constants that steer the search. Lengths are in units of each variable's scale.
 
-from dataclasses import dataclass
+Changing one changes the method's points, so its version must be raised.
+"""
+
+from typing import NamedTuple
 
 
-@dataclass
-class Tuning:
-    first_step: float = 0.1
-    first_radius: float = 0.5
-    shortest: float = 0.2
-    longest: float = 5.0
-    steps_power: float = 0.67
-    spread: float = 0.15
-    follow: float = 0.6
-    shrink: float = 0.4
-    poor: float = 0.7
-    stretch: float = 0.15
-    flattest: float = 1e-4
-    weak: float = 0.1
-    passes: int = 4
-    learning: int = 3
-    doubt: float = 1.0
-    forget: float = 0.3
+class FirstTuning(NamedTuple):
+    step: float = 0.1
+    """Long enough for five printed digits to show a slope, and short enough to keep it straight."""
+    radius: float = 0.5
+    late: float = 0.2
+    """The search begins with one first run still out, and this many more for each that is in."""
+
+
+class ModelTuning(NamedTuple):
     prior: tuple[float, ...] = (1.0, 0.3, 0.1, 0.03, 0.01, 0.3, 0.1, 1e-12)
+    """The first variances. `model.ORDERS` says which is which."""
+    learning: int = 6
+    """Updates of the variances for each fit. Fewer take rounds to notice noise."""
+    doubt: float = 1.0
+    """The weight, in points, of the last variances in each update."""
+    forget: float = 0.3
+    """Each round moves the variances this far back to the prior, since the centre has moved."""
     remainder: float = 1e-4
+    """The weight of the orders that the series lacks, which makes far points count for little."""
+    spare: int = 16
+    """A fit has the points that a quadratic needs, and a batch more, but at least this many."""
     most_points: int = 150
     most_numbers: int = 2_000_000
-    target: float = 1.0
-    grow: float = 3.0
-    extra: int = 16
-    claim: float = 30.0
-    polish: float = 10.0
+    """These bound the cost of a round, and the residuals that a state holds."""
+
+
+class StepTuning(NamedTuple):
+    power: float = 0.67
+    most: int = 12
+    """A round has this power of its free slots as steps, up to this many."""
+    shortest: float = 0.2
+    longest: float = 5.0
+    """In radii. One gains where the model is poor, and the other where it is good."""
+    distinct: float = 0.1
+    """A step within this share of its length from the one before replaces it."""
+    passes: int = 4
+    """Of Gauss-Newton on the model, for each step."""
+    spread: float = 0.15
+    """The samples' distance from a step, as a share of its length."""
+
+
+class RegionTuning(NamedTuple):
+    good_ratio: float = 0.25
+    """A round is successful if its winner gains this share of what the model promised."""
+    ahead: float = 1.6
+    follow: float = 0.6
+    """Then the radius moves, by this power, toward this multiple of the winner's length."""
+    factors: tuple[float, float] = 0.3, 3.0
+    """The least and the most by which that changes it."""
+    unforeseen: float = 0.7
+    """The factor after a gain that the model did not promise."""
+    shrink: float = 0.4
+    """The factor after a round with no gain."""
+    serial_ratios: tuple[float, float] = 0.1, 0.7
+    """With one point a round, a step is good or very good from these ratios (Powell, 2009)."""
+    stretch: float = 0.15
+    flattest: float = 1e-4
+    """The region undoes this power of the slopes' differences, down to this share of the most."""
+    weak: float = 0.1
+    """A variable's unit is at least what has this share of the strongest one's effect."""
+
+
+class EndTuning(NamedTuple):
+    lucky: float = 5.0
+    trust: float = 0.8
+    """Where the model promises fewer deviations than this, it has this weight in the choice."""
+    clear_gain: float = 1e-4
     patience: int = 4
+    """The check runs after so many rounds that gained less than this share of f."""
+    claim: float = 30.0
+    """Or when the model's step is within so many tolerances, since the check takes that step."""
+    polish: float = 10.0
+    """The check's own step is its last if it is within so many, and gains what it promised."""
+    failures: int = 3
+    progress: float = 0.99
+    """`quadratic` takes over after so many checks between which f fell to no less than this."""
+    least_radius: float = 1e-2
+    """With which the search goes on after a check that failed."""
 
 
-TUNING = Tuning()
+FIRST, MODEL, STEPS = FirstTuning(), ModelTuning(), StepTuning()
+REGION, END = RegionTuning(), EndTuning()

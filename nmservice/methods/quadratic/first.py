@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmservice.methods.base import LATE, Batch, Space, Step, Value
+from nmservice.methods.base import Space, Step
 from nmservice.methods.feasible import tangent
-from nmservice.methods.late import Exchange, exchange
+from nmservice.methods.late import Exchange, exchange, one_more
 from nmservice.methods.quadratic.plan import directions, fit_model
 from nmservice.methods.quadratic.region import Region
 from nmservice.methods.quadratic.state import Descent
@@ -35,8 +35,8 @@ def first_state(given: Space, batch: int, asynchronous: bool) -> Step[Descent]:
     got = yield from exchange(design[:0], np.zeros(0), design, batch, asynchronous)
     if not space.equalities(space.start):
         while len(got.running) and not _all_felt(space, ahead, got):
-            got = yield from _one_more(got)
-        wider, values = yield from widen(space, ahead, _values(got, ahead))
+            got = yield from one_more(got)
+        wider, values = yield from widen(space, ahead, got.values_at(ahead))
         if not np.array_equal(wider, ahead):
             others = _design(space, wider, batch)[len(wider) :]
             values = [*values, *(yield others)]
@@ -87,11 +87,6 @@ def _tangents(region: Region) -> Matrix:
     return np.vstack([along, np.eye(len(steps))[space.integer]])
 
 
-def _values(got: Exchange, points: Matrix) -> list[Value]:
-    ended = {x.tobytes(): value for x, value in zip(got.points, got.values, strict=True)}
-    return [ended.get(x.tobytes(), LATE) for x in points]
-
-
 def _all_felt(space: Space, ahead: Matrix, got: Exchange) -> bool:
     """Whether the runs that have ended show that no step needs to be widened."""
     f = np.array([value.f for value in got.values])
@@ -104,15 +99,6 @@ def _all_felt(space: Space, ahead: Matrix, got: Exchange) -> bool:
         if not len(on_axis) or np.ptp(on_axis) <= felt:
             return False
     return True
-
-
-def _one_more(got: Exchange) -> Step[Exchange]:
-    values = yield Batch(got.running, least=1)
-    late = np.array([value is LATE for value in values])
-    points, ended = got.running[~late], [value for value in values if value is not LATE]
-    return Exchange(
-        np.vstack([got.points, points]), got.values + ended, got.running[late], got.ages[late]
-    )
 
 
 def _first_centre(state: Descent) -> int:

@@ -64,9 +64,11 @@ class Quadratic:
 
     def report(self, state: Descent) -> Report:
         answer = state.centre if state.space.noisy and state.values[0].usable else None
-        return Report(
-            answer=answer, noise=state.noise or None, doubt=state.doubt and Doubt(*state.doubt)
+        doubt, left = (
+            state.doubt and Doubt(*state.doubt),
+            np.inf if state.left is None else state.left,
         )
+        return Report(answer=answer, noise=state.noise or None, doubt=doubt, left=left)
 
     def upgrade(self, version: int, tag: str, fields: Fields) -> Fields:
         """Version 1 had no late runs, and its centre was always the best point."""

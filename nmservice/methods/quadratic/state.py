@@ -42,6 +42,8 @@ class Descent(State, tag="quadratic"):
     """Whether the last model had its minimum near the centre."""
     doubt: tuple[float, Matrix] | None = None
     """The fields of a `Doubt`."""
+    left: float | None = None
+    """See `Report.left`."""
     wants_sample: bool = False
     """Whether a round of one point should improve the model instead of taking a step."""
 

@@ -93,7 +93,7 @@ class RegionTuning(NamedTuple):
     integer_extent: float = 0.3
     """An integer variable is held once the region reaches less far than this along it."""
     funnel: float = 0.15
-    """A new centre may miss returned equalities by this share of its step (Gould and Toint, 2010)."""
+    """A centre may miss returned equalities by this share of its step (Gould and Toint, 2010)."""
     least_round: float = 2
     per_variable: float = 0.5
     """A whole round's evidence is a batch, and at least so many points, in all and a variable."""
@@ -103,7 +103,7 @@ class RegionTuning(NamedTuple):
     """A factor above this is applied at once. Others wait for a whole round's evidence."""
     follow: float = 0.5
     least_follow: float = 0.5
-    """After a good step the radius changes by this power of its length, and at least this factor."""
+    """A good step changes the radius by this power of its length, and at least this factor."""
     patience: int = 20
     """Stalled rounds before the best point is checked."""
 

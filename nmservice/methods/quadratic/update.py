@@ -92,6 +92,7 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         pending=pending,
         near=near,
         doubt=(outcome.error * units[0], region.curvature(shape[1]) * units[1]) if hidden else None,
+        left=outcome.error * units[0] if step == "zoom" and near else None,
         settled=settled if lucky and promise <= plan.level else 0,
         wants_sample=plan.stepped and step != "step",
     )

@@ -148,11 +148,19 @@ class Supervisor:
             streaks = tuple(streak + 1 if rule.met(course) else 0 for rule, streak in pairs)
         state = moving(last, inner, stage, inner.step, streaks, last.age + 1)
         claim = self._claim(state)
-        if claim is None and self.early and self._doubt(state):
-            claim = Claimed(STALLED)
+        if claim is None and self.early and self.policy.models and not stage.by_check:
+            claim = self._models_claim(state)
         if claim is None and self.early and state.age % len(inner.values) == 0:
             state, claim = _watch_for_noise(state)
         return state if claim is None else (yield from self._settle(state, claim))
+
+    def _models_claim(self, state: Supervised) -> Claimed | None:
+        """A model that sees nothing left to gain need not shrink its region to the tolerances."""
+        tolerance, f = self.tolerance, state.values[0].f
+        slight = 0 if tolerance.x or tolerance.f else tolerance.f_limit(state.stage.scale, f, True)
+        if state.values[0].usable and report(self.method, state.inner).left < slight:
+            return Claimed(cuts.NO_WAY_DOWN)
+        return Claimed(STALLED) if self._doubt(state) else None
 
     def _claim(self, state: Supervised) -> Claimed | None:
         """Why the stage ends here, if it does. `converged` is as yet only a claim."""
