@@ -17,7 +17,7 @@ class FirstTuning(NamedTuple):
 class ModelTuning(NamedTuple):
     prior: tuple[float, ...] = (1.0, 0.3, 0.1, 0.03, 0.01, 0.3, 0.1, 1e-12)
     """The first variances. `model.ORDERS` says which is which."""
-    learning: int = 6
+    learning: int = 5
     """Updates of the variances for each fit. Fewer take rounds to notice noise."""
     doubt: float = 1.0
     """The weight, in points, of the last variances in each update."""
@@ -57,7 +57,7 @@ class RegionTuning(NamedTuple):
     """The least and the most by which that changes it."""
     unforeseen: float = 0.7
     """The factor after a gain that the model did not promise."""
-    shrink: float = 0.4
+    shrink: float = 0.5
     """The factor after a round with no gain."""
     serial_ratios: tuple[float, float] = 0.1, 0.7
     """With one point a round, a step is good or very good from these ratios (Powell, 2009)."""

@@ -38,8 +38,8 @@ class Descent(State, tag="quadratic"):
     """Rounds for which the model has promised no more than the noise or the rounding."""
     pending: tuple[float, float] = (0, 0)
     """The share of a round that has not yet changed the radius, and the best factor in it."""
-    near: bool = False
-    """Whether the last model had its minimum near the centre."""
+    error: float | None = None
+    """The last model's median error, if its minimum was near the centre."""
     doubt: tuple[float, Matrix] | None = None
     """The fields of a `Doubt`."""
     left: float | None = None

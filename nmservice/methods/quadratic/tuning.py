@@ -112,7 +112,8 @@ class NoiseTuning(NamedTuple):
     near: float = 0.25
     """The model's minimum is near if it is within this length."""
     rough: float = 0.05
-    """Near it, errors above this share of a round's median change may be noise."""
+    stuck: float = 0.3
+    """There, errors may be noise if above these shares of the median change and the last ones."""
     suspected: float = 0.05
     """So may those of a model whose fitted variance of the noise is above this."""
     stalls: float = 1

@@ -77,8 +77,9 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
     settled = last.settled + outcome.share * (1 if resolved else NOISE.unresolved)
     promise = plan.fit.subproblem.gain(plan.furthest)
     near = bool(np.linalg.norm(plan.furthest) < NOISE.near) and not state.restoring
-    hidden = near and last.near and max(promise, NOISE.rough * outcome.typical) <= outcome.error
     units = model.units[0], subproblem.model.units[0]
+    error = float(outcome.error * units[0]) if near and outcome.error < np.inf else None
+    hidden = max(promise, NOISE.rough * outcome.typical) <= outcome.error and _stuck(last, error)
     return replace(
         state.centred(centre),
         step=step,
@@ -90,12 +91,19 @@ def update(last: Descent, plan: Plan, got: Exchange, batch: int) -> Descent:
         stalls=stalls,
         noise=noise,
         pending=pending,
-        near=near,
+        error=error,
         doubt=(outcome.error * units[0], region.curvature(shape[1]) * units[1]) if hidden else None,
-        left=outcome.error * units[0] if step == "zoom" and near else None,
+        left=error if step == "zoom" else None,
         settled=settled if lucky and promise <= plan.level else 0,
         wants_sample=plan.stepped and step != "step",
     )
+
+
+def _stuck(last: Descent, error: float | None) -> bool:
+    """Whether the model's errors near its minimum have not fallen as a smooth function's would."""
+    if error is None or last.error is None:
+        return False
+    return last.step == "zoom" or error > NOISE.stuck * last.error
 
 
 def _deferred(

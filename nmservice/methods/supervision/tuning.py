@@ -157,7 +157,7 @@ class Restarts(NamedTuple):
     """How far from the best point the last restart begins, as a share of a first step."""
     rough_displacement: float = 1.0
     rough_returns: int = 3
-    """In rounding a simplex stalls on any ridge, so it begins this far off, and returns so often."""
+    """In rounding a simplex stalls on any ridge, so it must return so often from this far off."""
     most_displaced: int = 5
     """How many such restarts may fail to come back."""
     most_unproving: int = 2
