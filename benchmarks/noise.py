@@ -50,9 +50,7 @@ def main() -> None:
     for method in "quadratic", "nelder-mead":
         excess, miss, runs, converged = np.array([solve(seed, method) for seed in seeds]).T
         print(f"{method}: {converged.sum():.0f} of {len(seeds)} converged")
-        print(
-            f"  above the minimum: median {np.median(excess):.2f}, most {excess.max():.2f}"
-        )
+        print(f"  above the minimum: median {np.median(excess):.2f}, most {excess.max():.2f}")
         print(f"  runs a variable: median {np.median(runs):.0f}, most {runs.max():.0f}")
         covered = np.mean(np.abs(miss) <= 2)
         print(f"  best.f is off by {miss.mean():+.2f} standard errors; two cover {covered:.0%}")

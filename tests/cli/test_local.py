@@ -162,3 +162,26 @@ def test_tokens_take_effect_on_a_running_server(nmservice, served, monkeypatch, 
     assert nmservice("token", "revoke", "viewer", *database).code == 0
     assert "revoked" in nmservice("list").refusal(4)
     assert nmservice("token", "list", "--json", *database).json == []
+
+
+def test_check_keeps_its_folder_and_names_what_the_run_wrote(nmservice, job_file, folder):
+    job = job_file({"x0": [2], "objective": {"run": ["sh", "-c", "echo {{x1}} | tee listing.txt"]}})
+    assert "listing.txt" in nmservice("check", job, "--keep", "kept").out
+    assert (folder / "kept" / "listing.txt").read_text() == "2.0\n"
+    assert "is not empty" in nmservice("check", job, "--keep", "kept").refusal()
+
+
+def test_check_refuses_what_submit_would(nmservice, job_file, folder):
+    (folder / "mesh.bin").write_bytes(b"\xff" * 55 * 2**20)
+    job = job_file({"x0": [2], "objective": "x1", "files": ["mesh.bin"]})
+    assert "a server takes 64 MB" in nmservice("check", job).refusal()
+
+
+def test_toml_is_named(nmservice, job_file):
+    job = job_file('x0 = [1]\nobjective = "x1"', "job.toml")
+    assert "TOML is not supported" in nmservice("check", job).refusal()
+
+
+def test_no_far_fetched_suggestion(nmservice, job_file):
+    job = job_file({"x0": [1], "objective": "x1", "method": {"executor": 1}})
+    assert "reflection?" not in nmservice("check", job).refusal().replace("'", "")

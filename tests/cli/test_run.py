@@ -145,3 +145,47 @@ def test_the_docs_walk_through_ngspice(nmservice):
     assert "L1 a a2 6.1e-06" in check.out
     assert "Value: 23.9" in check.out
     assert (run.code, "Stopped (target)" in run.out) == (0, True)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"name": "renamed"},
+        {"bounds": [[-50, 50]]},
+        {"x0": [0.25]},
+        {"method": "hooke-jeeves"},
+        {"constraints": ["x1 <= 0.5"]},
+    ],
+    ids=lambda edit: next(iter(edit)),
+)
+def test_an_edit_repeats_no_run_and_gives_a_fresh_jobs_result(run, edit):
+    run()
+    edited = run(**edit)
+    assert "need not repeat 8 stored runs" in edited.err
+    assert len(calls()) == len(set(calls())) == 8 + edited.json["progress"]["runs"]
+    assert edited.json["progress"]["reused"] > 0
+    paid, fresh = len(calls()), run("--fresh", **edit).json
+    assert (fresh["best"]["x"], fresh["progress"]["reused"]) == (edited.json["best"]["x"], 0)
+    assert len(calls()) == paid + fresh["progress"]["runs"]
+
+
+def test_a_comment_changes_nothing(run, nmservice, folder):
+    first = run().json
+    (folder / "job.yaml").write_text("# as on Monday\n" + (folder / "job.yaml").read_text())
+    assert (nmservice("run", "job.yaml", "--json").json, len(calls())) == (first, 8)
+
+
+def test_from_best_begins_where_the_last_job_ended(run):
+    first, further = run().json, run("--from-best").json
+    assert further["best"]["f"] < first["best"]["f"]
+    assert len(calls()) == len(set(calls()))
+
+
+def test_retry_failed_runs_only_the_failed_points(run, job_file, folder):
+    job_file(MODEL.replace('"broken")):', '"broken")) and x[0] > 0.2:'), "model.py")
+    (folder / "broken").touch()
+    failed = run().json["progress"]["failed"]
+    (folder / "broken").unlink()
+    assert run().json["progress"]["failed"] == failed > 0
+    assert run("--retry-failed").json["progress"]["failed"] == 0
+    assert calls().count("0.0") == 1

@@ -130,8 +130,7 @@ def test_a_long_replay_lets_other_jobs_go_on():
     first = rig.finish(long)
     rig.steer("resume", long, rig.jobs.spec(long, {}))
     other = rig.submit(grid(3))
-    rig.step()
-    assert rig.running(other)
+    rig.until(lambda: rig.running(other), steps=3)  # loading may take a step of its own
     assert rig.jobs.get(long).progress.iterations < 1600
     assert rig.finish(long).answer == first.answer
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import hilbert
 from scipy.optimize import least_squares
 
+from benchmarks import minima
 from benchmarks.minima import draw, printed
 from nmservice.methods.base import Phase
 from tests.methods.drive import rosenbrock, solve
@@ -207,3 +208,20 @@ def test_the_phase_shows_the_check():
     phases = [run.search.leader.method.report(each.state).phase for each in run.iterations]
     assert phases[:40] == [Phase.SEARCHING] * 40
     assert phases[-2] == Phase.CHECKING
+
+
+def test_six_digits_are_not_taken_for_noise_in_a_large_misfit():
+    data = decay([300, 0.5, 100]) + np.random.default_rng(0).normal(0, 0.5, len(TIMES))
+    run = solve(
+        lambda x: np.sum(([*map(printed, decay(x))] - data) ** 2), [200, 1, 200], method="quadratic"
+    )
+    assert "to within rounding" in run.stop.message
+    assert report(run).noise is None
+
+
+@pytest.mark.parametrize("family", minima.KINDS)
+@pytest.mark.parametrize("runs", [8, pytest.param(334, marks=pytest.mark.slow)])
+def test_no_known_minimum_is_claimed_falsely(family, runs):
+    counts = minima.tally(family, range(5000, 5000 + runs))
+    assert counts["false"] == 0
+    assert counts["confirmed"] >= (0.9 if runs > 8 else 0.75) * (runs - counts["missed"]) > 0

@@ -18,6 +18,12 @@ JOB = {
 }
 
 
+FIT = {
+    "objective": {"function": "model:f", "returns": "residuals"},
+    "files": JOB["files"] | {"model.py": "def f(x): return [x[0] - 1, *[x[1] - 2] * 3]"},
+}
+
+
 def bowl(x):
     return (x[0] - 1) * (x[0] - 1) + 3 * (x[1] - 2) * (x[1] - 2)
 
@@ -25,8 +31,9 @@ def bowl(x):
 def fill(store):
     rig = Rig(store=store, workers=3, spread=0.3)
     store.tokens.create("reader", "read")
-    for name in METHODS.built_in:
+    for name in (name for name in METHODS.built_in if name != "auto"):
         spec = {**JOB, "method": {"name": name, "points": 9} if name == "grid" else name}
+        spec |= FIT if name == "least-squares" else {}
         runs = rig.finish(rig.submit({**spec, "name": f"finished {name}"})).job.progress.runs
         job = rig.submit({**spec, "name": f"half-done {name}"}, lookahead=True)
         rig.until(lambda: store.jobs.get(job).progress.evaluations >= runs / 2)  # noqa: B023

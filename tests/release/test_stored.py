@@ -1,30 +1,61 @@
 """What was stored with a released format opens whole, and its jobs go on."""
 
 import gzip
+import json
+import sqlite3
+from contextlib import closing
 
 import pytest
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
 
+from nmservice import minimize, places
+from nmservice.cli import storing
+from nmservice.coordinator.coordinator import Coordinator
+from nmservice.search.problem import point
+from nmservice.search.search import SET_BACK
+from nmservice.spec.job import JobSpec
+from nmservice.store.database import MIGRATIONS
 from nmservice.store.store import Store
 from tests import virtual
 from tests.coordinator.rig import Rig
 from tests.release.stored import DATABASES, MINIMUM, bowl
 
-METHODS = [
-    "nelder-mead",
-    "box",
-    "spendley",
-    "multidirectional",
-    "hooke-jeeves",
-    "grid",
-    "quadratic",
-]
+FIRST = "nelder-mead", "box", "spendley", "multidirectional", "hooke-jeeves", "grid", "quadratic"
+METHODS = {"0001": FIRST, "0002": (*FIRST, "least-squares")}
 
 
-@pytest.fixture(params=["0001"])
+def unpacked(name, path):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(gzip.decompress((DATABASES / f"{name}.db.gz").read_bytes()))
+    return path
+
+
+def copy_to_postgres(path, url, revision):
+    """The same rows, in the tables that the release of that format made."""
+    engine = sa.create_engine(sa.make_url(url).set(drivername="postgresql+psycopg"))
+    with engine.begin() as connection, closing(sqlite3.connect(path)) as source:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(MIGRATIONS))
+        command.upgrade(config, revision)
+        (schema := sa.MetaData()).reflect(connection)
+        source.row_factory = sqlite3.Row
+        for table in schema.sorted_tables:
+            rows = list(map(dict, source.execute(f"SELECT * FROM {table.name}")))
+            if rows and table.name not in ("alembic_version", "leader"):
+                connection.execute(table.insert(), rows)
+    engine.dispose()
+
+
+@pytest.fixture(params=["0001", "0002", "0001 on PostgreSQL"])
 def store(request, tmp_path):
-    packed = (DATABASES / f"{request.param}.db.gz").read_bytes()
-    (tmp_path / "db").write_bytes(gzip.decompress(packed))
-    with Store(tmp_path / "db") as opened:
+    revision = request.param[:4]
+    place = unpacked(revision, tmp_path / "db")
+    if "PostgreSQL" in request.param:
+        copy_to_postgres(place, place := request.getfixturevalue("postgres_url"), revision)
+    with Store(place) as opened:
+        opened.methods = METHODS[revision]
         yield opened
 
 
@@ -35,24 +66,94 @@ def named(store, name):
 
 def test_every_stored_value_is_there(store):
     assert [token[:2] for token in store.tokens.all()] == [("reader", "read")]
-    for name in (f"{state} {method}" for state in ("finished", "half-done") for method in METHODS):
+    for name in (f"{state} {m}" for state in ("finished", "half-done") for m in store.methods):
         stored = named(store, name)
         job, values = stored.job, [row.f for row in stored.evaluations]
         assert job.status == ("finished" if "finished" in name else "paused")
         assert len(values) == job.progress.runs > 5
-        assert values == [bowl(row.x) for row in stored.evaluations]
+        expected = [bowl(row.x) for row in stored.evaluations]
+        assert values == (pytest.approx(expected, rel=1e-14) if job.fit else expected)
         assert len(stored.iterations) == job.progress.iterations
         assert job.best.f == min(row.f for row in stored.evaluations if row.used)
         assert store.jobs.spec(job.id).files["notes.txt"].content == b"kept"
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_half_done_job_goes_on_to_the_minimum(store, method):
-    before, rig = named(store, f"half-done {method}"), Rig(store=store)
-    rig.steer("resume", before.job.id)
-    job = rig.finish(before.job.id).job
-    assert job.best.x == pytest.approx(MINIMUM, abs=1e-3)
-    assert job.stop.converged == (method != "grid")
-    stored = [row.x for row in before.evaluations]
-    assert rig.started
-    assert not any(order.request.x in stored for order in rig.started)
+def test_every_stored_state_is_restored(store):
+    for method in set(store.methods) - {"grid"}:  # which is in its first iteration
+        stored = named(store, f"half-done {method}")
+        search = store.jobs.spec(stored.job.id).search()
+        search.restore(store.ledger.saved(stored.job.id).checkpoint)
+        state, row = search.leader.state, stored.iterations[search.leader.iterations - 1]
+        assert search.problem.to_user(state.vertices).tolist() == row.simplex
+        assert point(search.best.key).tolist() in [run.x for run in stored.evaluations]
+
+
+def test_half_done_jobs_go_on_to_the_minimum(store):
+    for method in store.methods:
+        before, rig = named(store, f"half-done {method}"), Rig(store=store)
+        rig.steer("resume", before.job.id)
+        after = rig.finish(before.job.id)
+        assert after.job.best.x == pytest.approx(MINIMUM, abs=1e-3)
+        assert after.job.stop.converged == (method != "grid")
+        # That job's best point is in a round that today's `quadratic` does not ask for.
+        set_back = method == "quadratic" and store.methods == FIRST
+        assert (SET_BACK in after.job.stop.message) == set_back
+        assert [row.step for row in after.iterations[1:]].count("start") == set_back
+        stored = [row.x for row in before.evaluations]
+        assert rig.started
+        assert not any(order.request.x in stored for order in rig.started)
+
+
+def valley(x):
+    return 100 * (x[1] - x[0] * x[0]) * (x[1] - x[0] * x[0]) + (1 - x[0]) * (1 - x[0])
+
+
+def stored_runs(path):
+    with Store(path) as store:
+        (job,) = store.jobs.page().items
+        assert job.spec.keys() < store.jobs.spec(job.id).stored().keys()  # keys were added since
+        return virtual.result(store, job.id)
+
+
+def assert_goes_on(method, before, calls, best, message):
+    """These files have a journal and no checkpoint. Only the points of `quadratic` have changed."""
+    assert not any(run.x in calls for run in before.evaluations)
+    assert (len(calls) <= 16, best <= before.job.best.f) == (True, True)
+    assert (SET_BACK in message) == (method == "quadratic")
+
+
+@pytest.mark.parametrize("method", ["nelder-mead", "quadratic"])
+def test_a_checkpoint_of_minimize_goes_further(method, tmp_path):
+    before, calls = stored_runs(path := unpacked(f"0001-minimize-{method}", tmp_path / "db")), []
+
+    def logged(x):
+        calls.append(x.tolist())
+        return valley(x)
+
+    result = minimize(logged, [-1.2, 1], method=method, maxfev=76, checkpoint=path)
+    assert calls.pop(0) in [run.x for run in before.evaluations]  # to see if f is the same
+    assert_goes_on(method, before, calls, result.fun, result.message)
+    assert method == "quadratic" or result.fun == minimize(valley, [-1.2, 1], maxfev=76).fun
+
+
+@pytest.mark.parametrize("method", ["nelder-mead", "quadratic"])
+def test_a_job_of_run_goes_further(method, tmp_path):
+    before = stored_runs(unpacked(f"0001-run-{method}", tmp_path / "data" / places.DATABASE))
+    spec = {"x0": [-1.2, 1], "objective": before.job.spec["objective"]["expression"]}
+    spec |= {"method": method, "stop": {"max_evaluations": 76}, "evaluation": {"lookahead": False}}
+    (tmp_path / "job.yaml").write_text(json.dumps(spec))
+    with storing.stored_job(tmp_path / "job.yaml", tmp_path / "data") as (store, job):
+        Coordinator(store, virtual.pool()).run_until_idle()
+        after = virtual.result(store, job.id)
+    assert job.id == before.job.id
+    calls = [run.x for run in after.evaluations[len(before.evaluations) :]]
+    assert_goes_on(method, before, calls, after.job.best.f, after.job.stop.message)
+
+
+def test_a_stored_scipy_job_keeps_its_order_for_ties(tmp_path):
+    new = JobSpec.model_validate(virtual.SCIPY_ROSENBROCK)
+    with Store(tmp_path / "db") as store:
+        job = store.jobs.add(new).id
+        with store.database.write() as connection:
+            connection.exec_driver_sql("UPDATE specs SET spec = json_remove(spec, '$.method.ties')")
+        assert (new.method.ties, store.jobs.spec(job).method.ties) == ("numpy", "stable")

@@ -94,9 +94,6 @@ class RegionTuning(NamedTuple):
     """An integer variable is held once the region reaches less far than this along it."""
     funnel: float = 0.15
     """A centre may miss returned equalities by this share of its step (Gould and Toint, 2010)."""
-    least_round: float = 2
-    per_variable: float = 0.5
-    """A whole round's evidence is a batch, and at least so many points, in all and a variable."""
     zoom_power: float = 0.5
     """A part of a round zooms by this power of its share."""
     at_once: float = 1.1

@@ -132,8 +132,7 @@ def _compare(state: Descent, fit: Fit, got: Exchange, batch: int) -> Outcome:
     else:
         winner = got.values.index(min(got.values))
         gained = got.values[winner] < best
-    share = count / max(batch, REGION.least_round, REGION.per_variable * len(state.centre))
-    return Outcome(actual, predicted, winner, tried[winner] * gained, share)
+    return Outcome(actual, predicted, winner, tried[winner] * gained, count / batch)
 
 
 def _resize(plan: Plan, outcome: Outcome) -> tuple[str, float]:

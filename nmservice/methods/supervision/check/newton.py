@@ -70,9 +70,11 @@ def _free_minimum(model: Model, reach: Vector) -> Lowest | None:
     if model.equalities or not np.isfinite(model.curvatures).all():
         return None
     bends, directions = np.linalg.eigh(model.curvatures[0])
+    if bends[0] <= 0:
+        return None
     offset = -directions @ (model.slopes[0] @ directions / bends)
     inside = (model.values + model.at(offset)[0])[1:] >= 0
-    if bends[0] > 0 and (np.abs(offset) < reach).all() and inside.all():
+    if (np.abs(offset) < reach).all() and inside.all():
         return Lowest(offset, True, np.eye(1, len(model.values))[0])
     return None
 
