@@ -19,7 +19,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from multiprocessing.connection import Listener
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -131,7 +130,16 @@ def race_all(service: Service, chosen: list[Problem], quick: bool) -> None:
 
 def examples(service: Service, quick: bool) -> None:
     race(service, ROSENBROCK)
-    misfit = partial(runpy.run_path(EXAMPLE / "model.py")["misfit"], table=EXAMPLE / "pelts.csv")
+    populations = runpy.run_path(str(EXAMPLE / "model.py"))["populations"]
+    pelts = np.genfromtxt(EXAMPLE / "pelts.csv", delimiter=",", names=True)
+
+    def misfit(x: np.ndarray) -> float:
+        model = populations(x)
+        ratios = np.array(
+            [np.interp(pelts["year"], model["year"], model[n]) / pelts[n] for n in ("hare", "lynx")]
+        )
+        return float(np.sum(np.log(ratios) ** 2)) if (ratios > 0).all() else np.inf
+
     fit = Problem("lynx and hare", misfit, np.array([0.5, 0.02, 0.7, 0.02, 30, 4]), 2.01866)
     race(service, fit, 50 if quick else None)
 

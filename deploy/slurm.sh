@@ -36,7 +36,8 @@ node() {
   export SLURM_OVERLAP=1 PATH=$own:$PATH
 
   trap : TERM # Slurm signals Ray too, which takes a moment to end
-  ray start --num-cpus="$cpus" "$@"
+  # In a folder of its own, or two nodes on one machine may pick the same names for their sockets.
+  ray start --num-cpus="$cpus" --temp-dir="$own" "$@"
 }
 
 # The server first, so that it can store what it holds.

@@ -31,3 +31,23 @@ def sign_in(page, service):
 def open_drawn(page, url):
     page.goto(url)
     page.wait_for_selector("body[data-drawn]", state="attached")
+
+
+def show_the_optimizer(page):
+    page.get_by_role("tab", name="The optimizer").click()
+    page.wait_for_selector("body[data-drawn]", state="attached")
+
+
+def undrawn(page):
+    """The figures that show neither data nor a reason why not."""
+    script = "all => all.filter(one => !one.querySelector('.trace, .hm, .annotation'))"
+    return page.eval_on_selector_all(".figure", f"{script}.map(one => one.id)")
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def plotted(page, name, what):
+    """Something of a figure as Plotly holds it."""
+    return page.eval_on_selector(f"#plot-{name} .plot", f"plot => plot.{what}")

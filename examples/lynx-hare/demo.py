@@ -54,7 +54,7 @@ def main():
     print(f"\n{job.stop.message}")
     print(f"{job.progress.evaluations} evaluations in {job.timing.seconds:.1f} s\n")
     for name, value in job.best.variables.items():
-        print(f"{MEANINGS[name]:15}{value:#.4g}")
+        print(f"{MEANINGS[name]:15}{value:<#8.4g} +/- {job.fit.standard_errors[name]:#.2g}")
     print(f"{'misfit':15}{job.best.f:.6g}")
 
 

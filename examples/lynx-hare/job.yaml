@@ -7,5 +7,14 @@ variables:
   - {name: growth, start: 0.02, lower: 0}
   - {name: hares, start: 30, lower: 0}        # thousands, in 1900
   - {name: lynx, start: 4, lower: 0}
-objective: {type: python, function: "model:misfit", args: {table: pelts.csv}}
-files: [model.py, pelts.csv]
+objective:
+  type: python
+  function: "model:populations"
+  compare:
+    - simulated: {x: year, y: hare}
+      measured: {file: pelts.csv, x: year, y: hare}
+      transform: log
+    - simulated: {x: year, y: lynx}
+      measured: {file: pelts.csv, x: year, y: lynx}
+      transform: log
+files: [model.py]

@@ -12,6 +12,7 @@ from jinja2 import ChoiceLoader, PackageLoader
 from nmservice.api.service import root_path
 from nmservice.dashboard import assets
 from nmservice.plots.pages import templates as shared
+from nmservice.search.problem import FRESH
 from nmservice.store.errors import NotFound, Unavailable
 from nmservice.store.tokens import Token
 
@@ -40,7 +41,11 @@ HEADERS = {
 templates = shared.overlay(
     loader=ChoiceLoader([PackageLoader("nmservice.dashboard"), PackageLoader("nmservice.plots")])
 )
-templates.globals = shared.globals | {"asset": assets.url, "map_style_ids": assets.map_style_ids}
+templates.globals = shared.globals | {
+    "asset": assets.url,
+    "map_style_ids": assets.map_style_ids,
+    "FRESH": FRESH,
+}
 
 
 def page(

@@ -11,6 +11,7 @@ import numpy as np
 
 from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.plots import style, words
+from nmservice.plots.result import constraints
 from nmservice.plots.scales import Variable, coordinate, free_columns, span
 from nmservice.plots.style import Figure
 from nmservice.spec.samples import Samples
@@ -98,12 +99,31 @@ def effects(samples: Samples) -> list[Effect]:
         places = np.where(logs, np.log(points), points)
         moves = (places[1:] - places[0]) / steps
         open_sides = np.array(list(map(_open_sides, variables, places[0], steps))).T
-        for radius in RADII:
-            near = np.abs(moves).max(axis=1) <= radius
-            if found := _fitted(moves[near], values[near] - best.f, open_sides):
-                every = map(Effect, columns, steps.tolist(), *(each.tolist() for each in found))
-                return sorted(every, key=lambda effect: -effect.change)
-    return []
+        nears = (np.abs(moves).max(axis=1) <= radius for radius in RADII)
+        fits = (_fitted(moves[near], values[near] - best.f, open_sides) for near in nears)
+        found = next(filter(None, fits), None)
+    if not (found := found or _by_errors(samples, steps * np.where(logs, points[0], 1))):
+        return []
+    every = map(Effect, columns, steps.tolist(), *(each.tolist() for each in found))
+    return sorted(every, key=lambda effect: -effect.change)
+
+
+def _by_errors(samples: Samples, moves: Vector) -> tuple[Vector, Vector] | None:
+    """A fit ends in too few runs for a quadratic, but its covariance holds the curvature of f.
+
+    That is the whole change only where no bound or constraint leaves f a slope.
+    """
+    job, fit, columns = samples.job, samples.job.fit, free_columns(samples.job)
+    held = constraints(samples) or any(each.kind == "at_bound" for each in job.findings)
+    if held or not (fit and fit.correlations and fit.reduced_chi_square):
+        return None
+    errors = np.array([fit.standard_errors[each["name"]] for each in job.spec["variables"]], float)
+    correlations = np.array(fit.correlations, float)[np.ix_(columns, columns)]
+    if not np.isfinite(correlations).all():
+        return None
+    unit = 1 if fit.sigma == "given" else fit.reduced_chi_square
+    curvatures = np.linalg.pinv(correlations, hermitian=True).diagonal()
+    return unit * curvatures * (moves / errors[columns]) ** 2, np.zeros(len(columns))
 
 
 def _step(variable: Variable, values: Vector) -> float:

@@ -75,6 +75,7 @@ def _bounds_in_sight(variable: Variable, values: list[float]) -> list[float]:
         bound
         for bound in (variable["lower"], variable["upper"])
         if bound is not None
+        and abs(bound) < 1e300  # Plotly's own sums overflow
         and min(places) - room <= coordinate(bound, variable) <= max(places) + room
     ]
 

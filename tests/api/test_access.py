@@ -34,7 +34,8 @@ def test_a_read_token_reads_and_changes_nothing(api):
     reader = bearer(api.store.tokens.create("ada", "read"))
     for method, path in guarded_routes(api, job["id"]):
         status = api.http.request(method, path, headers=reader, json=WAITING).status_code
-        assert status == (403 if method != "GET" else 404 if "folder" in path else 200), path
+        lacks = path.endswith(("/folder", "/fit"))  # this job keeps no folder, and is no fit
+        assert status == (403 if method != "GET" else 404 if lacks else 200), path
     assert api.http.get("/v1/jobs").json()["items"] == [job]
 
 

@@ -1,4 +1,4 @@
-"""`run` and the demo as real processes, on real Ray."""
+"""`run` and the demo as real processes."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from nmservice import places
+from nmservice import Client, places
 from nmservice.store.store import Store
 from tests.client.support import ROSENBROCK, SCIPY_F
 from tests.manual import ROOT
@@ -97,6 +97,28 @@ def test_the_demo_prints_the_fit_and_leaves_nothing_running(monkeypatch):
         out, err = process.communicate()
     assert process.returncode == 0, err
     assert "evaluations, best 2.0" in err
-    figures = re.findall(r"(?m)  ([\d.]+)$", out)
-    assert figures == ["0.5402", "0.02717", "0.7964", "0.02369", "34.60", "5.845", "2.01866"]
+    values, errors = zip(*re.findall(r"(\S+) +\+/- (\S+)", out), strict=True)
+    assert values == ("0.5402", "0.02717", "0.7964", "0.02369", "34.60", "5.845")
+    assert errors == ("0.059", "0.0038", "0.084", "0.0033", "2.9", "0.48")  # as SciPy's are
+    assert out.endswith("2.01866\n")
     assert not any(map(alive, descendants))
+
+
+def test_run_serves_its_dashboard_and_after_ctrl_c_leaves_its_best_point(job_file, folder):
+    (hold := folder / "hold").touch()
+    (folder / "model.py").write_text(MODEL)
+    arguments = {"calls": str(folder / "calls"), "hold": str(hold)}
+    objective = {"function": "model:f", "args": arguments}
+    job_file({"x0": [-1.2, 1], "objective": objective, "files": ["model.py"]})
+    with started([*RUN, "--dashboard", "--export", "runs.csv", "--plot", "r.html"]) as process:
+        link = re.fullmatch(r"Dashboard: (\S+)/jobs/(\w+)#token=(\S+)\n", process.stderr.readline())
+        url, id, token = link.groups()
+        assert url.startswith("http://127.0.0.1:")
+        with Client(url, token) as client:
+            until(lambda: client.job(id).get().progress.runs > 5)
+        os.killpg(process.pid, signal.SIGINT)
+        job = json.loads(process.communicate()[0])
+    assert (process.returncode, job["status"]) == (130, "paused")
+    assert len((folder / "runs.csv").read_text().splitlines()) == 1 + job["progress"]["runs"]
+    assert job["best"]["f"] < 24.2
+    assert (folder / "r.html").exists()

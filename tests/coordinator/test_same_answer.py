@@ -84,7 +84,8 @@ def test_a_value_is_stored_before_anything_follows_from_it():
     assert stored == list(range(30))
 
 
-def test_after_an_upgrade_of_its_method_a_job_goes_on_from_its_best_point(monkeypatch):
+def test_an_upgrade_that_leaves_a_jobs_points_as_they_were_changes_nothing(monkeypatch):
+    unbroken = virtual.run(virtual.SCIPY_ROSENBROCK, lookahead=False)
     rig = Rig()
     job = rig.submit(virtual.SCIPY_ROSENBROCK)
     rig.until_runs(job, 100)
@@ -93,5 +94,4 @@ def test_after_an_upgrade_of_its_method_a_job_goes_on_from_its_best_point(monkey
     rig.crash()
     after = rig.finish(job)
     assert after.evaluations[:100] == before.evaluations
-    assert [row.step for row in after.iterations].count("start") == 2
-    assert after.job.best.x == pytest.approx([1, 1], abs=1e-3)
+    assert after.answer == unbroken.answer

@@ -1,30 +1,23 @@
-"""The pages in real Chromium. Every test fails on a console error or a request to another host."""
+"""The pages in real Chromium."""
 
 import json
 import re
 import signal
-from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
 from nmservice import plots
 from nmservice.dashboard.submit import EXAMPLES
+from nmservice.plots.catalogue import OPTIMIZER
 from tests import awkward, browsers
 from tests.awkward import LINK, SCRIPT
-from tests.browsers import open_drawn, sign_in
+from tests.browsers import button, open_drawn, plotted, show_the_optimizer, sign_in, undrawn
 from tests.servers import Server, until
 from tests.virtual import ROSENBROCK
 
-PATIENCE = 60_000
+PROBLEM_PLOTS = "#plot-slices .plot", "#plot-parallel .plot", "#plot-importance .plot"
 EXTERNAL = {"x0": [0, 0], "objective": {"type": "external"}}
-expect.set_options(timeout=PATIENCE)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with browsers.chromium() as browser:
-        yield browser
 
 
 @pytest.fixture(scope="module")
@@ -33,30 +26,6 @@ def site(tmp_path_factory):
     database = tmp_path_factory.mktemp("site") / "site.db"
     with awkward.service(database) as site:
         yield site
-
-
-@pytest.fixture
-def page(browser):
-    with browser.new_context(viewport=browsers.LAPTOP) as context:
-        context.set_default_timeout(PATIENCE)
-        page = context.new_page()
-        page.errors, hosts = [], set()
-        page.on("console", lambda said: said.type == "error" and page.errors.append(said.text))
-        page.on("pageerror", lambda error: page.errors.append(str(error)))
-        page.on("dialog", lambda box: (page.errors.append(f"alert {box.message}"), box.dismiss()))
-        page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
-        yield page
-    assert page.errors == []
-    assert hosts <= {"127.0.0.1", None}
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def plotted(page, name, what):
-    """Something of a figure as Plotly holds it."""
-    return page.eval_on_selector(f"#plot-{name} .plot", f"plot => plot.{what}")
 
 
 def see_the_plot_advance(page):
@@ -122,10 +91,9 @@ def test_every_awkward_job_draws(page, site):
     sign_in(page, site)
     for name, id in site.ids.items():
         open_drawn(page, f"{site.url}/jobs/{id}")
-        drawn = page.eval_on_selector_all(
-            ".plot", "plots => plots.map(plot => !!plot.querySelector('.trace, .hm, .annotation'))"
-        )
-        assert (name, drawn, page.errors) == (name, [True] * len(plots.NAMES), [])
+        show_the_optimizer(page)
+        assert (name, undrawn(page), page.errors) == (name, [], [])
+        assert page.locator("#panel-optimizer .plot").count() == len(OPTIMIZER)
 
 
 def test_markup_in_names_and_errors_stays_text(page, site, tmp_path):
@@ -142,7 +110,9 @@ def test_markup_in_names_and_errors_stays_text(page, site, tmp_path):
     open_drawn(page, f"{site.url}/jobs/{id}?show=failed")
     page.locator("#runs summary").first.click()
     expect(page.locator("#runs pre").first).to_contain_text("<img src=x onerror=alert(2)>")
-    shows_as_text("h1", "#best", "#runs", "#spec", "#plot-variables .plot", "#plot-simplex .plot")
+    shows_as_text("h1", "#best", "#findings", "#runs", "#spec", *PROBLEM_PLOTS)
+    show_the_optimizer(page)
+    shows_as_text("#plot-variables .plot", "#plot-simplex .plot")
     expect(page.locator("#plot-simplex .ytitle")).to_have_text(LINK)
     assert SCRIPT in page.title()
 
@@ -152,7 +122,9 @@ def test_markup_in_names_and_errors_stays_text(page, site, tmp_path):
     download.value.save_as(report := tmp_path / download.value.suggested_filename)
     page.context.set_offline(True)
     open_drawn(page, report.as_uri())
-    shows_as_text("h1", "#best", "#spec", "#plot-variables .plot", "#plot-simplex .plot")
+    shows_as_text("h1", "#best", "#findings", "#spec", *PROBLEM_PLOTS)
+    show_the_optimizer(page)
+    shows_as_text("#plot-variables .plot", "#plot-simplex .plot")
 
 
 def test_the_pages_work_from_the_keyboard(page, api):
@@ -164,15 +136,15 @@ def test_the_pages_work_from_the_keyboard(page, api):
     expect(page.locator("#verdict")).to_contain_text("Converged")
     id = page.url.rpartition("/")[2]
     first, second = api.rows(id, "iterations")[:2]
-    until(
-        lambda: len(plotted(page, "size", "data?.[0]?.x") or []) == len(api.rows(id, "iterations"))
-    )
-
-    assert plotted(page, "value", "layout.yaxis.type") == "log"
-    press(page, page.get_by_label("Scale"), "ArrowDown")
+    until(lambda: plotted(page, "value", "layout?.yaxis.type") == "log")
+    press(page, page.locator("#plot-value").get_by_label("Scale"), "ArrowDown")
     until(lambda: plotted(page, "value", "layout.yaxis.type") == "linear")
     assert page.url.endswith("?scale=linear")
 
+    press(page, page.get_by_role("tab", name="The optimizer"))
+    until(
+        lambda: len(plotted(page, "size", "data?.[0]?.x") or []) == len(api.rows(id, "iterations"))
+    )
     for key, iteration in ("Home", first), ("ArrowRight", second):
         press(page, page.get_by_role("slider"), key)
         label = f"Iteration {iteration['number']}: {iteration['step']}"

@@ -1,13 +1,17 @@
 """Servers that share a PostgreSQL database and a Ray cluster of several nodes."""
 
+import json
 import os
 import signal
+import subprocess
+import sys
 from contextlib import suppress
 
 import pytest
 
+from nmservice import minimize
 from nmservice.server import serve
-from tests.faults.clusters import Cluster, Team
+from tests.faults.clusters import AUTHENTICATION, Cluster, Team
 from tests.faults.outliving import RunsOutliveTheServer
 from tests.faults.soak import Soak
 from tests.faults.trials import EXPRESSION, SEARCH, result
@@ -47,6 +51,26 @@ class TestLongRuns(RunsOutliveTheServer):
 def lost_runs(server):
     lines = dict(line.rsplit(" ", 1) for line in server.http.get("/metrics").text.splitlines())
     return float(lines['nmservice_runs_total{outcome="lost"}'])
+
+
+@pytest.mark.slow
+def test_minimize_and_run_join_the_cluster(team, tmp_path, monkeypatch):
+    for name, text in AUTHENTICATION.items():
+        monkeypatch.setenv(name, text)
+    nodes = str(team.cluster.python)
+
+    def where(x):
+        return {"f": (x[0] - 1) ** 2, "python": sys.executable}
+
+    found = minimize(where, [0], ray_address=team.cluster.address)
+    assert (found.success, found.outputs) == (True, {"python": nodes})
+
+    (tmp_path / "m.py").write_text("import sys\nf = lambda x: {'f': 1, 'python': sys.executable}")
+    job = {"x0": [0], "objective": {"function": "m:f"}, "files": ["m.py"], "stop": {"target": 1}}
+    (tmp_path / "job.yaml").write_text(json.dumps(job))
+    command = [sys.executable, "-m", "nmservice", "run", tmp_path / "job.yaml", "--json"]
+    command += ["--ray-address", team.cluster.address, "--data-dir", tmp_path]
+    assert json.loads(subprocess.check_output(command))["best"]["outputs"] == {"python": nodes}
 
 
 def test_nodes_need_only_ray_and_numpy(team):

@@ -1,4 +1,4 @@
-"""Several workers: many cases on the virtual pool, and whole scripts on Ray."""
+"""Several workers: many cases on the virtual pool, and whole scripts on real processes."""
 
 import itertools
 import json
@@ -20,6 +20,7 @@ import pytest
 from nmservice import State, fminbnd, minimize
 from nmservice.local import coordinated
 from nmservice.local.call import Caller
+from nmservice.local.pools import function_pool
 from nmservice.pools.ray.environment import ray_environment
 from nmservice.pools.virtual import VirtualPool
 from tests.local.helpers import START, Logged, assert_same, bowl, rosenbrock
@@ -33,18 +34,19 @@ def pools(monkeypatch):
     """Workers on a virtual clock, whose runs end in any order."""
     made = []
 
-    @contextmanager
-    def pool(function, workers):
+    def pool(function, options, spec):
+        if options.slots == 1:
+            return function_pool(function, options, spec)
         caller = Caller(function)
         made.append(
             VirtualPool(
-                lambda _, run: caller.outcome(np.array(run.x).tobytes()), workers, spread=0.3
+                lambda _, run: caller.outcome(np.array(run.x).tobytes()), options.slots, spread=0.3
             )
         )
         made[-1].exception = caller.raised.get
-        yield made[-1]
+        return made[-1]
 
-    monkeypatch.setattr(coordinated, "WorkerPool", pool)
+    monkeypatch.setattr(coordinated, "function_pool", pool)
     return made
 
 

@@ -29,7 +29,7 @@ PINNED = {
     ),
     "check": ({"method": 1, "supervisor": 1, "check": 2}, "d2209500e24d"),
 }
-"""The method, its parts' versions, and a digest of its points. See CONTRIBUTING.md to change one."""
+"""The method, its parts' versions, and a digest of its points. CONTRIBUTING.md says more."""
 SPEC = {"x0": [1.7, -0.9, 0.6], "bounds": [[-3.1, 2.9]] * 3}
 
 

@@ -114,6 +114,17 @@ def test_the_effects_are_those_of_the_function(method):
     assert [effect.change for effect in found] == pytest.approx([1.01, 0.09, 1e-4], rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["drug", "river"])
+def test_a_fits_covariance_gives_the_effects_that_its_runs_do(jobs, name, monkeypatch):
+    by_runs = importance.effects(jobs[name])
+    monkeypatch.setattr(importance, "RADII", ())
+    by_errors = importance.effects(jobs[name])
+    assert [effect.column for effect in by_errors] == [effect.column for effect in by_runs]
+    changes = [effect.change for effect in by_runs]
+    assert [effect.change for effect in by_errors] == pytest.approx(changes, rel=0.3)
+    assert any(effect.error for effect in by_runs)
+
+
 @pytest.mark.parametrize(
     ("spec", "evaluations"),
     [({"x0": [0] * 6}, 12), ({"x0": [1, 0, 0], "constraints": ["x1 + x2 + x3 == 1"]}, 150)],

@@ -11,8 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import constants
+from scipy.optimize import curve_fit
+from scipy.special import lambertw
 
 from nmservice.spec.jobfile import load
+from tests.servers import lacking
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -63,3 +67,24 @@ def test_a_dakota_driver_solves_a_constrained_problem(server):
     assert job["best"]["x"] == pytest.approx([width, 4 * width], rel=1e-3)
     assert job["best"]["outputs"]["stress"] <= 150
     assert job["best"]["outputs"]["slenderness"] <= 0
+
+
+def diode(volts, saturation, emission, resistance):
+    """The logarithm of the current, by Shockley's equation and Lambert's function."""
+    scale = emission * constants.k * 300.15 / constants.e
+    drop = saturation * resistance / scale
+    return np.log(lambertw(drop * np.exp(volts / scale + drop)).real / drop - 1) + np.log(
+        saturation
+    )
+
+
+def test_the_diodes_fit_is_scipys_fit_of_its_equation(server):
+    if not shutil.which("ngspice"):
+        lacking("ngspice")
+    job = server.run(load(EXAMPLES / "diode" / "job.yaml"))
+    volts, amps = np.loadtxt(EXAMPLES / "diode" / "measured.csv", delimiter=",", skiprows=1).T
+    values, covariance = curve_fit(diode, volts, np.log(amps), [2e-9, 1.7, 0.6], 0.03, True)
+    assert (job["stop"]["converged"], job["findings"]) == (True, [])
+    assert job["best"]["x"] == pytest.approx(values, rel=1e-3)
+    errors = list(job["fit"]["standard_errors"].values())
+    assert errors == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.02)
