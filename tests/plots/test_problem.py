@@ -114,15 +114,17 @@ def test_the_effects_are_those_of_the_function(method):
     assert [effect.change for effect in found] == pytest.approx([1.01, 0.09, 1e-4], rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["drug", "river"])
-def test_a_fits_covariance_gives_the_effects_that_its_runs_do(jobs, name, monkeypatch):
-    by_runs = importance.effects(jobs[name])
+def test_a_fits_covariance_gives_its_effects_where_the_runs_do_not(monkeypatch):
+    def residuals(x):
+        return np.array([10 * (x[0] - 1), x[0] + 3 * x[1] - 4, math.log(x[2] / 2), 0.5])
+
     monkeypatch.setattr(importance, "RADII", ())
-    by_errors = importance.effects(jobs[name])
-    assert [effect.column for effect in by_errors] == [effect.column for effect in by_runs]
-    changes = [effect.change for effect in by_runs]
-    assert [effect.change for effect in by_errors] == pytest.approx(changes, rel=0.3)
-    assert any(effect.error for effect in by_runs)
+    variables = [{"name": name, "start": 0, "lower": -5, "upper": 5} for name in "ab"]
+    variables.append({"name": "c", "start": 1, "scale": "log"})
+    spec = {"variables": variables, "objective": {"function": "m:f", "returns": "residuals"}}
+    found = importance.effects(samples_of(spec, residuals))
+    assert [effect.change for effect in found] == pytest.approx([1.01, 0.09, 1e-4], rel=0.01)
+    assert importance.effects(samples_of(spec | {"constraints": ["a <= 0.5"]}, residuals)) == []
 
 
 @pytest.mark.parametrize(
