@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -143,6 +144,16 @@ def cutting_precision(site: Site, scale: Scale) -> float:
     return max(CUTTING.precision * size, needed) if resolves else 0.0
 
 
+def at_the_point(end: State, best: State, site: Site, scale: Scale) -> bool:
+    return _within(end, best, site, RESTARTS.same * scale.of_x(best.vertices[0]))
+
+
+def _within(end: State, best: State, site: Site, limits: Vector) -> bool:
+    gap = np.abs(end.vertices[0] - best.vertices[0])
+    gap[list(site.idle)] = 0
+    return bool((gap <= np.where(end.space.integer, 0.5, limits)).all())
+
+
 def came_back(end: State, best: State, site: Site, scale: Scale, tolerance: Tolerance) -> Return:
     """How a search that began displaced has ended, compared with the best point.
 
@@ -152,16 +163,11 @@ def came_back(end: State, best: State, site: Site, scale: Scale, tolerance: Tole
     x, lowest = best.vertices[0], best.values[0].f
     if not end.values[0].usable:
         return Return.HIGHER
-    gap, rise = np.abs(end.vertices[0] - x), end.values[0].f - lowest
-    gap[list(site.idle)] = 0
-    displacement = _displacement(site) * _steps(scale, x)
-
-    def within(limits: Vector) -> bool:
-        return bool((gap <= np.where(end.space.integer, 0.5, limits)).all())
-
+    rise, displacement = end.values[0].f - lowest, _displacement(site) * _steps(scale, x)
+    within = partial(_within, end, best, site)
     if isinstance(end, Cuts) and rise > CUTTING.agreement * end.precision:
         return Return.HIGHER
-    if within(1e-5 * scale.of_x(x)):
+    if at_the_point(end, best, site, scale):
         return Return.SAME
     # Far down an endless valley, the rounding of x looks just like noise round a minimum.
     if scale.space.strayed(x, RESTARTS.far):

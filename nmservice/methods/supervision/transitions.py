@@ -18,10 +18,11 @@ from nmservice.methods.base import Stop, Value
 from nmservice.methods.simplex.vertices import replace_worst
 from nmservice.methods.supervision.check.minimum import site_of
 from nmservice.methods.supervision.check.site import Checked, Site, Verdict
-from nmservice.methods.supervision.cuts import NO_WAY_DOWN, Cuts
+from nmservice.methods.supervision.cuts import GAVE_UP, NO_WAY_DOWN, Cuts
 from nmservice.methods.supervision.restart import (
     RestartOptions,
     Return,
+    at_the_point,
     came_back,
     cutting_precision,
 )
@@ -134,7 +135,8 @@ def _after_check(state: Supervised, site: Site, policy: Policy) -> Supervised:
         return state
     if verdict == Verdict.MINIMUM:
         return _end(state, _told(state, policy), True, _by_probes(site))
-    early = state.claim == SLOW and not (site.noisy or _can_cut(state, site))
+    clean_kink = _can_cut(state, site) and not site.level
+    early = state.claim == SLOW and not (site.noisy or clean_kink)
     if early or verdict == Verdict.UNCHECKED:
         return _move_on(state, policy)
     if verdict == Verdict.BLIND:
@@ -172,18 +174,27 @@ def _after_stage(state: Supervised, site: Site, policy: Policy) -> Supervised:
         return _end(state, ADRIFT)
     if ended == Return.AS_LOW:
         return replace(state, then=Action.FOLLOW_TROUGH)
-    if stage.returns >= (RESTARTS.rough_returns if site.level and not stage.cutting else 1):
+    if ended == Return.SAME and stage.returns >= _returns_needed(state, site):
         return replace(state, then=Action.TEST_POLE)
     needed = 1 + len(state.space.start) // 8
     if fruitless - stage.returns >= needed + RESTARTS.most_displaced:
         return _end(state, ELSEWHERE)
     sure = state.claim == NO_WAY_DOWN and not in_vain
-    stage = replace(stage, failed_cuts=stage.failed_cuts + (stage.cutting and not sure))
+    stalled = state.claim == GAVE_UP and in_vain
+    failed = CUTTING.attempts if stalled else int(stage.cutting and not sure)
+    stage = replace(stage, failed_cuts=stage.failed_cuts + failed)
     cutting = _can_cut(replace(state, stage=stage), site)
     tight = in_vain or verdict not in (Verdict.CLOSER, Verdict.FAR)
     displaced = cutting or fruitless >= needed
     stage = replace(stage, fruitless=fruitless, tight=tight, displaced=displaced, cutting=cutting)
     return _restart(replace(state, stage=stage), Action.RESTART_TURNED, policy)
+
+
+def _returns_needed(state: Supervised, site: Site) -> int:
+    """Two simplexes may stall near each other in rounding, but not at the very same point."""
+    stage = state.stage
+    exact = at_the_point(state.inner, stage, site, stage.scale)
+    return 1 if exact or stage.cutting or not site.level else RESTARTS.rough_returns
 
 
 def _search_again(state: Supervised, site: Site, fruitless: int, policy: Policy) -> Supervised:

@@ -123,12 +123,12 @@ class Cutting(NamedTuple):
     concavity: float = 3
     """Planes are lowered by this many times the most that f was seen to bend down."""
     planes: int = 6
-    iterations: int = 40
+    iterations: int = 12
     """For each variable and two more: how many planes are kept, and when it gives up."""
     agreement: float = 10
     """Two searches agree if their values are within so many times the precision."""
     attempts: int = 2
-    """After so many searches that did not come back, Nelder-Mead's restarts take over."""
+    """Nelder-Mead takes over after so many that did not come back, or one that gave up in vain."""
 
 
 class Lattice(NamedTuple):
@@ -158,6 +158,8 @@ class Restarts(NamedTuple):
     rough_displacement: float = 1.0
     rough_returns: int = 3
     """In rounding a simplex stalls on any ridge, so it must return so often from this far off."""
+    same: float = 1e-5
+    """In sizes. A restart that ends this near has found the very point again."""
     most_displaced: int = 5
     """How many such restarts may fail to come back."""
     most_unproving: int = 2
