@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-BENCHMARKS ?= lookahead clock rounds overhead minimize scaling slots polling dashboard
+BENCHMARKS ?= fits auto endings minima noise late changes rounds lookahead clock \
+	overhead minimize scaling slots polling dashboard
 
 .PHONY: install demo test test-slow lint coverage check-install bench bench-quick constraints
 

@@ -11,6 +11,8 @@ from threadpoolctl import ThreadpoolController
 from nmservice.coordinator.job import LiveJob
 from nmservice.coordinator.pace import LONGEST_PLAN, QUICK_SECONDS, Allowance, Durations, Meter
 from nmservice.coordinator.scheduler import Guard, Scheduler
+from nmservice.methods.base import Phase
+from nmservice.methods.options import RoundOptions
 from nmservice.search.lookahead.planner import Planner
 from nmservice.search.problem import Key
 
@@ -47,7 +49,9 @@ class Outlook:
             self.news = False
             return math.inf
         allowance.earn(now, typical, jobs)
-        outdated = [planner for planner in self.planners if planner.outdated]
+        outdated = [
+            planner for planner in self.planners if planner.outdated and self._open(planner)
+        ]
         if len(self.planners) > 1 or jobs > 1 or not self.durations.even:
             slots = math.ceil(slots / max(len(outdated), 1)) + SPARE
         effort = allowance.effort(max(len(outdated), 1))
@@ -57,6 +61,12 @@ class Outlook:
             self._plan(planner, slots, effort)
         self.news = False
         return math.inf
+
+    def _open(self, planner: Planner) -> bool:
+        """Asynchronous rounds follow the runs' timing, but the check's restarts can be guessed."""
+        method = self.job.spec.method
+        timed = isinstance(method, RoundOptions) and method.asynchronous
+        return not timed or planner.track.report.phase == Phase.CHECKING
 
     def _plan(self, planner: Planner, count: int, effort: float) -> None:
         runs, before = self.job.runs, planner.chances

@@ -82,10 +82,6 @@ class RoundOptions(MethodOptions):
     asynchronous: bool = Field(False, description="Go on without a round's slowest runs.")
 
     @property
-    def foreseeable(self) -> bool:
-        return super().foreseeable and not self.asynchronous
-
-    @property
     def size(self) -> int:
         return DEFAULT_BATCH if self.batch == "auto" else self.batch
 
