@@ -1,5 +1,5 @@
 # Tune a low-pass filter for the most attenuation from 2 MHz on, with at most 1 dB of ripple up
-# to 1 MHz. The start is the textbook Butterworth design. See docs/simulators.md.
+# to 1 MHz. The start is the textbook Butterworth design. See docs/tune-a-design.md.
 name: low-pass filter
 variables:
   - {name: L1, start: 6.1e-6, lower: 1e-6, upper: 5e-5, scale: log}
@@ -7,7 +7,6 @@ variables:
   - {name: L3, start: 1.47e-5, lower: 1e-6, upper: 5e-5, scale: log}
   - {name: C4, start: 2.4e-9, lower: 5e-10, upper: 2e-8, scale: log}
 objective:
-  type: command
   run: [ngspice, -b, filter.cir]
   templates: [filter.cir]
   outputs:
@@ -18,6 +17,6 @@ objective:
   constraints: [pass_high - pass_low <= 1]
   keep_best: true
 goal: maximize
-method: nelder-mead  # often quicker from a good start than box, the default here
+method: auto
 stop: {target: 29}
 evaluation: {timeout: 30}
