@@ -11,6 +11,7 @@ import pytest
 
 from nmservice import places
 from nmservice.cli import storing
+from nmservice.spec import jobfile
 from nmservice.store.store import Store
 from tests.client.support import EXTERNAL, ROSENBROCK, SCIPY_F
 from tests.manual import blocks
@@ -138,13 +139,33 @@ def test_the_docs_run_the_fit(nmservice):
     assert "lynx-hare" in Path("report.html").read_text()
 
 
-def test_the_docs_walk_through_ngspice(nmservice):
+def tutorial(nmservice, page, example):
+    """The results of a page's commands, once its job is seen to be the example's."""
     if not shutil.which("ngspice"):
         lacking("ngspice")
-    check, run = (nmservice(*words) for words in commands("simulators.md", "examples/ngspice"))
+    shown = jobfile.parse(blocks(page, "yaml")[0])
+    kept = jobfile.parse(Path(example, "job.yaml").read_text())
+    assert shown | {"name": kept["name"]} == kept
+    return [nmservice(*words) for words in commands(page, example)]
+
+
+def test_the_tutorial_tunes_a_design(nmservice):
+    check, run = tutorial(nmservice, "tune-a-design.md", "examples/ngspice")
     assert "L1 a a2 6.1e-06" in check.out
     assert "Value: 23.9" in check.out
     assert (run.code, "Stopped (target)" in run.out) == (0, True)
+    assert "stop_high" in Path("runs.csv").read_text().splitlines()[0].split(",")
+
+
+@pytest.mark.parametrize("page", ["fit-to-data.md", "../README.md"])
+def test_the_tutorial_fits_a_diode(nmservice, page):
+    *checks, run = tutorial(nmservice, page, "examples/diode")
+    assert all("0.3    1.842e-06  1.57652e-08  0.03   -158.694" in each.out for each in checks)
+    assert "Converged (tolerance)" in run.out
+    for interval in "2.23e-09 to 2.57e-09", "1.733 to 1.754", "0.5995 to 0.6424":
+        assert interval in run.out
+        assert interval in blocks(page, "text")[-1]
+    assert "diode" in Path("report.html").read_text()
 
 
 @pytest.mark.parametrize(
