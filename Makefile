@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+SIDE_BY_SIDE := --numprocesses 2 --dist loadgroup
 BENCHMARKS ?= fits auto endings minima noise late changes rounds lookahead clock \
 	overhead minimize scaling slots polling dashboard
 
@@ -17,10 +18,10 @@ demo: install
 	$(BIN)/python examples/lynx-hare/demo.py
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest $(SIDE_BY_SIDE)
 
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -20,6 +20,16 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LIGHT = {"coordinator", "methods", "numerics", "plots", "search", "spec", "store", "worker"}
+"""These folders start no Ray, Slurm or browser, so `make test` runs them beside the others."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        light = item.path.parent.name in LIGHT
+        item.add_marker(pytest.mark.xdist_group(item.path.parent.name if light else "heavy"))
+
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):

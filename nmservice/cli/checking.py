@@ -157,12 +157,12 @@ def _show(spec: JobSpec, report: worker.Report) -> None:
 
 def _show_constraints(outcome: Outcome, tolerance: float) -> None:
     margins = {
-        str(number): f"{'met, with a margin of' if margin >= 0 else 'broken by'} {abs(margin):.6g}"
+        f"No. {number}": f"{'met by' if margin >= 0 else 'broken by'} {abs(margin):.6g}"
         for number, margin in enumerate(outcome.constraints, 1)
     }
     show.section("Constraints", margins)
     gaps = {
-        str(number): "met" if abs(gap) <= tolerance else f"off by {gap:.6g}"
+        f"No. {number}": "met" if abs(gap) <= tolerance else f"off by {gap:.6g}"
         for number, gap in enumerate(outcome.equalities, 1)
     }
     show.section("Equalities", gaps)

@@ -93,9 +93,9 @@ def run(
 
     if fresh and from_best:
         exits.fail("--fresh reuses no stored run, so it cannot go with --from-best")
-    files = saving.Files(export, output_columns, plot)
-    files.check()  # now, and not after hours of work
     data_dir = data_dir or storing.own_folder(file)
+    files = saving.Files(export, output_columns, plot, data_dir)
+    files.check()  # now, and not after hours of work
     place = running.Place(data_dir, pool, workers, ray_address, spool, _words(sbatch))
     wishes = {"fresh": fresh, "from_best": from_best, "retry_failed": retry_failed}
     with storing.stored_job(file, data_dir, **wishes) as (store, job):

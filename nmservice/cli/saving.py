@@ -1,11 +1,13 @@
 """The files that `nmservice run` writes of its job."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from nmservice.cli import exits
 from nmservice.client.handle import format_of
 from nmservice.spec.views import Job
+from nmservice.store.errors import NotFound
 from nmservice.store.store import Store
 
 
@@ -13,6 +15,7 @@ class Files(NamedTuple):
     export: Path | None
     output_columns: bool
     plot: Path | None
+    data_dir: Path
 
     def check(self) -> None:
         for path in filter(None, [self.export, self.plot]):
@@ -32,3 +35,18 @@ class Files(NamedTuple):
             from nmservice import plots
 
             self.plot.write_text(plots.report(store.samples.get(job.id)), encoding="utf-8")
+        self._write_folders(store, job)
+
+    def _write_folders(self, store: Store, job: Job) -> None:
+        """Those of `keep_best` and `keep_failed`, since there is no server to fetch them from."""
+        names = {number: f"failed-{number}" for number in store.history.failed_folders(job.id)}
+        names |= {job.best.number: "best"} if job.best else {}
+        folder, written = self.data_dir / job.id, []
+        for number, name in names.items():
+            with suppress(NotFound):
+                archive = store.history.folder(job.id, number)
+                folder.mkdir(exist_ok=True)
+                (folder / f"{name}.zip").write_bytes(archive)
+                written.append(f"{name}.zip")
+        if written:
+            exits.note(f"the runs' files are in {folder}: {', '.join(written)}")

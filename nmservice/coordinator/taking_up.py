@@ -82,12 +82,12 @@ def take_up(
         return TakenUp(job, reuse_note(store.history.count(job.id)) if same else "")
     begins = "at the last job's best point" if from_best else "from the beginning"
     why = next(iter(changes.values()))
-    return TakenUp(job, f"Starting {begins}: no stored run holds, since {why} changed.")
+    return TakenUp(job, f"Starting {begins}: {why} changed, so the stored runs cannot be used.")
 
 
 def reuse_note(count: int) -> str:
     runs = "1 stored run" if count == 1 else f"{count} stored runs"
-    return f"The job has changed, but not its objective, so it need not repeat {runs}."
+    return f"The job has changed, but not its objective, so {runs} can be used again."
 
 
 def _changes(before: JobSpec, now: JobSpec) -> str:

@@ -58,7 +58,8 @@ def _better_guess(job: Job) -> list[tuple[str, str]]:
         return []
     value = f"{job.best_guess.f:.10g}"
     same = job.best and value == f"{job.best.f:.10g}"
-    return [] if same else [("Best guess", f"{value} (run {job.best_guess.number}, unused)")]
+    told = f"{value} in run {job.best_guess.number}, made ahead of the method and never used by it"
+    return [] if same else [("Better still", told)]
 
 
 def _variables(job: Job) -> Iterator[tuple[Mapping[str, Any], float]]:
@@ -109,17 +110,21 @@ def _statistics(job: Job, fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Data points", f"{fit.points:,}"
     yield "Degrees of freedom", f"{fit.degrees_of_freedom:,}"
     if not squares:
-        yield "Loss", f"{loss['name']}, from residuals of {loss['scale']:g}"
+        yield "Loss", f"{loss['name']}, scale {loss['scale']:g}"
     yield "Chi-square" if squares else "Sum of the loss", f"{total:.6g}"
     if fit.reduced_chi_square is not None:
-        yield "Reduced chi-square", f"{fit.reduced_chi_square:.6g}"
-    yield "RMS residual", f"{fit.rmse:.6g}"
+        yield "Reduced chi-square" if squares else "Reduced loss", f"{fit.reduced_chi_square:.6g}"
+    if squares:
+        yield "RMS residual", f"{fit.rmse:.6g}"
     if squares and total > 0:
         # Twice the negative log-likelihood, less a constant.
         deviance = total if fit.sigma == "given" else fit.points * math.log(total / fit.points)
         yield "Akaike criterion", f"{deviance + 2 * fitted:.6g}"
         yield "Bayesian criterion", f"{deviance + math.log(fit.points) * fitted:.6g}"
-    yield "Sigma", _sigma(fit)
+    if fit.correlations is not None:
+        yield "Sigma", _sigma(fit)
+    elif job.stop:
+        yield "Errors", "none, since they need a fit that least-squares has taken to its end"
 
 
 def _sigma(fit: Fit) -> str:

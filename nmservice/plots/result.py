@@ -142,6 +142,8 @@ def misfit(job: Job) -> Tile:
     fit = job.fit
     assert fit
     chi, freedom = fit.reduced_chi_square, fit.degrees_of_freedom
+    if (job.spec.get("loss") or {}).get("name", "squares") != "squares":
+        return Tile("Root mean loss", words.number(fit.rmse, 4), f"of {fit.points:,} points")
     if fit.sigma != "given" or chi is None:
         return Tile("RMS residual", words.number(fit.rmse, 4), f"of {fit.points:,} points")
     label, value = "Reduced chi-square", words.number(chi, 3)

@@ -118,7 +118,8 @@ def _noise(track: Track, report: Report) -> Iterator[Note]:
         message = (
             f"Runs at the answer scatter by about {error * math.sqrt(runs):.2g}. The best value is "
             f"the mean of {runs} fresh runs, with a standard error of {error:.2g}. "
-            "For a sharper answer, raise `noise.replicates`."
+            "The search gave all points the same seeds, so other seeds may move the answer. "
+            "For a sharper one, raise `noise.replicates`."
         )
         yield "noise", (), message
     elif report.noise or track.space.noisy:

@@ -54,12 +54,16 @@ class Fit:
         return jacobian
 
     def intervals(self) -> Matrix:
-        """A row of 95% limits for each variable. On a log scale they are symmetric in the log."""
+        """A row of 95% limits for each variable. On a log scale they are symmetric in the log.
+
+        They end at the variable's bounds.
+        """
         degrees = math.inf if self.sigma_given else self.degrees_of_freedom or math.nan
         reach = np.outer(self.standard_errors, [-1, 1]) * coverage_factor(degrees)
-        x, log = self._x[:, None], np.array([[axis.log] for axis in self._problem.axes])
+        table = np.array([(axis.log, axis.lower, axis.upper) for axis in self._problem.axes])
+        x, (log, lower, upper) = self._x[:, None], table.T[..., None]
         with np.errstate(all="ignore"):
-            return np.where(log, x * np.exp(reach / x), x + reach)
+            return np.asarray(np.where(log, x * np.exp(reach / x), x + reach).clip(lower, upper))
 
     def view(self, names: Sequence[str]) -> dict[str, Any]:
         """The `fit` of the job object."""

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,17 @@ def test_a_finished_job_is_shown_and_not_run_again(run):
     assert len(Path("runs.jsonl").read_text().splitlines()) == len(made)
     assert run("--fresh").json["id"] != first.json["id"]
     assert sorted(calls()) == sorted(made * 2)
+
+
+def test_the_folders_that_were_kept_are_written_and_named(run):
+    script = "echo {{x1}} | tee seen; test {{x1}} = 0.0"
+    objective = {"run": ["sh", "-c", script], "keep_best": True, "keep_failed": 1}
+    result = run("--data-dir", "data", "--workers", "1", objective=objective)
+    folder = Path("data", result.json["id"])
+    assert f"{folder}: failed-2.zip, best.zip" in result.err
+    assert zipfile.ZipFile(folder / "best.zip").read("seen") == b"0.0\n"
+    assert zipfile.ZipFile(folder / "failed-2.zip").read("seen") == b"0.25\n"
+    assert "files are in" not in run().err
 
 
 def test_a_new_stop_goes_further_with_the_stored_values(run):
@@ -182,7 +194,7 @@ def test_the_tutorial_fits_a_diode(nmservice, page):
 def test_an_edit_repeats_no_run_and_gives_a_fresh_jobs_result(run, edit):
     run()
     edited = run(**edit)
-    assert "need not repeat 8 stored runs" in edited.err
+    assert "8 stored runs can be used again" in edited.err
     assert len(calls()) == len(set(calls())) == 8 + edited.json["progress"]["runs"]
     assert edited.json["progress"]["reused"] > 0
     paid, fresh = len(calls()), run("--fresh", **edit).json

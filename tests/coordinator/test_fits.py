@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.minima import draw
+from nmservice.display.report import report
 from nmservice.spec.job import JobSpec
 from tests import virtual
 from tests.coordinator.rig import Rig
@@ -68,6 +69,39 @@ def test_a_noisy_answer_is_the_mean_of_runs_with_fresh_seeds():
     assert (len(set(seeds[:-16])), len(set(seeds))) == (1, 17)
     assert best.f == pytest.approx(np.mean([run.f for run in last]))
     assert best.standard_error == pytest.approx(np.std([run.f for run in last], ddof=1) / 4)
+
+
+def test_an_interval_ends_at_its_bound():
+    free = virtual.run(DECAY, decay).job
+    low, high = free.fit.intervals["x2"]
+    bound = (low + free.best.x[1]) / 2
+    held = virtual.run(DECAY | {"x0": [1, high, 1], "bounds": [None, [bound, None], None]}, decay)
+    assert held.job.fit.intervals["x2"] == pytest.approx([bound, high], rel=1e-3)
+
+
+def test_a_report_claims_only_what_the_fit_has_measured():
+    cut = report(virtual.run(DECAY | {"stop": {"max_evaluations": 9}}, decay).job)
+    assert ("Errors  " in cut, "Sigma" in cut, "RMS residual" in cut) == (True, False, True)
+    robust = report(virtual.run(DECAY | {"loss": "cauchy"}, decay).job)
+    assert ("Reduced loss" in robust, "chi-square" in robust, "RMS" in robust) == (
+        True,
+        False,
+        False,
+    )
+
+
+def test_an_asynchronous_job_guesses_only_in_its_check():
+    phases = set()
+    rig = Rig(lambda x: np.abs(x - [1, 2]).max(), 8)
+    job = rig.submit({"x0": [5, 5], "method": "auto"}, lookahead=True)
+
+    def ended():
+        if rig.coordinator.cluster.guesses:
+            phases.add(rig.jobs.get(job).progress.phase)
+        return rig.jobs.get(job).stop
+
+    rig.until(ended)
+    assert phases == {"checking"}
 
 
 def test_noise_that_is_not_declared_is_found_and_no_point_is_repeated():

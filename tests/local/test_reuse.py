@@ -57,7 +57,10 @@ def test_an_edit_repeats_no_run_and_gives_a_fresh_jobs_result(edit, calls, tmp_p
     assert sorted(calls()) == sorted(wanted - before)
     assert wanted & before
     if "method" not in edit:  # that stays the same job, whose runs are its own
-        assert (edited.reused, "need not repeat" in edited.message) == (len(wanted & before), True)
+        assert (edited.reused, "can be used again" in edited.message) == (
+            len(wanted & before),
+            True,
+        )
     assert_equal((edited.x, edited.nfev), (fresh.x, fresh.nfev))
 
 
