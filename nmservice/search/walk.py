@@ -125,7 +125,10 @@ class Walk:
 
     def needed(self, known: Container[Key]) -> Iterator[Key]:
         """The points that the method is waiting for, as far as the budget reaches."""
-        return self._asked.missing(known, max(self._left, 0)) if self.stop is None else iter(())
+        asked = self._asked
+        # A replay may pause at a batch whose late points it will go on without.
+        decided = asked.late is None and asked.id in self._memory.late
+        return iter(()) if self.stop or decided else asked.missing(known, max(self._left, 0))
 
     def advance(self, supply: Supply, most: int) -> bool:
         """Go on while values are at hand. True if it stopped only to hand control back.

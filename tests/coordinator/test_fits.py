@@ -1,5 +1,7 @@
 """Fits, noise and late runs through the coordinator: crashes, replays and what a job reports."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -117,7 +119,11 @@ def test_noise_that_is_not_declared_is_found_and_no_point_is_repeated():
     ids=["least-squares", "quadratic"],
 )
 class TestLateRuns:
-    def test_a_kill_repeats_no_stored_run_and_a_replay_takes_the_same_path(self, spec, function):
+    @pytest.mark.parametrize("turn", [0, math.inf], ids=["often paused", "never paused"])
+    def test_a_kill_repeats_no_stored_run_and_a_replay_takes_the_same_path(
+        self, spec, function, turn, monkeypatch
+    ):
+        monkeypatch.setattr("nmservice.coordinator.job.TURN_SECONDS", turn)
         rig = Rig(function, 8, spread=0.6)
         first = finish_with_crashes(rig, job := rig.submit(spec), every=17)
         assert first.job.stop.converged and first.job.spec["method"]["asynchronous"]
