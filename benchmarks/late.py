@@ -6,11 +6,16 @@ solves. Unequal durations are log-normal with a deviation of 0.6. A hang lasts 2
 
 import argparse
 import math
+import time
 from typing import Any
 
+import numpy as np
+
 from benchmarks.jobs import Case, fit_cases, mean, run, smooth_cases
+from nmservice import minimize
 
 LIMIT = 400
+RUN_SECONDS = 0.5
 POOLS: dict[str, dict[str, Any]] = {
     "equal": {},
     "unequal": {"spread": 0.6},
@@ -43,10 +48,32 @@ def compare(cases: list[Case], workers: int, seeds: int) -> None:
         print(f"    {name:24}{waiting:7.1f}{going:7.1f}{waiting / going:7.2f}", flush=True)
 
 
+def on_the_clock(case: Case, asynchronous: bool, seed: int) -> float:
+    """Seconds to the target on 8 real processes, whose runs sleep for unequal times."""
+
+    def slow(x: np.ndarray) -> Any:
+        luck = np.random.default_rng([seed, *x.view(np.uint32)])
+        time.sleep(RUN_SECONDS * luck.lognormal(0, POOLS["unequal"]["spread"]))
+        return case.function(x)
+
+    method = {"name": "quadratic", "asynchronous": asynchronous}
+    began = time.perf_counter()
+    result = minimize(slow, case.start, method=method, target=case.target, workers=8, seed=seed)
+    assert result.reason == "target"
+    return time.perf_counter() - began
+
+
+def confirm(seeds: int) -> None:
+    case = smooth_cases()[0]
+    waiting, going = (mean(on_the_clock(case, on, s) for s in range(seeds)) for on in (False, True))
+    times = f"{waiting:.1f} s waiting, {going:.1f} s asynchronous, gain {waiting / going:.2f}"
+    print(f"quadratic on the real clock, {case.name}: {times}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="every 6th problem, and one seed")
-    parser.add_argument("--only", choices=["quadratic", "least-squares"])
+    parser.add_argument("--only", choices=["quadratic", "least-squares", "clock"])
     options = parser.parse_args()
     for name, load, seeds in ("quadratic", smooth_cases, 1), ("least-squares", fit_cases, 2):
         if options.only in (None, name):
@@ -55,6 +82,8 @@ def main() -> None:
                 compare(
                     load()[:: 6 if options.quick else 1], workers, 1 if options.quick else seeds
                 )
+    if options.only in (None, "clock"):
+        confirm(1 if options.quick else 4)
 
 
 if __name__ == "__main__":
