@@ -37,7 +37,11 @@ node() {
 
   trap : TERM # Slurm signals Ray too, which takes a moment to end
   # In a folder of its own, or two nodes on one machine may pick the same names for their sockets.
-  ray start --num-cpus="$cpus" --temp-dir="$own" "$@"
+  ray start --num-cpus="$cpus" --temp-dir="$own" "$@" &
+  wait $! && return
+  # A Ray that is signalled while it starts waits long for its parts, which have ended.
+  for _ in {1..50}; do kill -0 $! 2>/dev/null && sleep 0.2; done
+  kill -KILL $! 2>/dev/null
 }
 
 # The server first, so that it can store what it holds.

@@ -1,4 +1,4 @@
-"""Calls the user's function, here or in a worker. Workers import this, so it imports little."""
+"""Calls the user's function, here or in a worker. Workers may have only `parcel.OPENER`."""
 
 import base64
 import inspect
@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -135,6 +135,10 @@ def _unpack(job: Path) -> tuple[str | Path, Function]:
             folder = job
         os.chdir(folder)
         return folder, pickle.load(parcel)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def _pickled(error: Exception) -> str | None:

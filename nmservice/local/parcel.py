@@ -21,10 +21,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from nmservice.local.call import RAISED, Caller, Function, _pickled
-from nmworker.task import Outcome, Request
+from nmservice.local.call import RAISED, Caller, Function, _cached, _pickled
+from nmworker.task import File, Outcome, Request
 
 Cached = type(functools.cache(len))
+OPENER = "local/call.py", "local/scipy/misfit.py", "numerics/arrays.py"
 GENERATORS = random.Random, np.random.Generator, np.random.RandomState
 
 
@@ -36,6 +37,17 @@ def pack(function: Function, environment: bool = True) -> bytes:
     path = [os.path.abspath(entry) for entry in sys.path]
     variables = dict(os.environ) if environment else {}
     return pickle.dumps((os.getcwd(), path, variables)) + _pickle(function)
+
+
+def opener() -> dict[str, File]:
+    """The sources that a node needs to open a parcel, if it has only Ray and NumPy.
+
+    Ours go without `__init__.py`, so a node that has nmservice uses its own.
+    """
+    ours, theirs = Path(__file__).parents[1], Path(cloudpickle.__file__).parent
+    paths = [(ours, ours / name) for name in OPENER]
+    paths += [(theirs, path) for path in theirs.glob("*.py")]
+    return {str(path.relative_to(top.parent)): File(path.read_bytes()) for top, path in paths}
 
 
 class Portable:
@@ -94,10 +106,6 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(item, Cached) and item.__module__ == "__main__":  # pickle gives only its name
             return _cached, (item.__wrapped__, item.cache_parameters())
         return super().reducer_override(item)
-
-
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
 
 
 def _dumps(function: Function) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nmservice.local.call import PARCEL, RAISED, Caller, Function
 from nmservice.local.options import RunOptions
-from nmservice.local.parcel import Portable, pack
+from nmservice.local.parcel import Portable, opener, pack
 from nmservice.pools.base import Ended, Order, Pool, Resources
 from nmservice.pools.executor import ExecutorPool, MapPool
 from nmservice.pools.factory import open_pool
@@ -35,11 +35,11 @@ def function_pool(function: Function, options: RunOptions, spec: JobSpec) -> "Fu
     if options.mapper:
         return FunctionPool(MapPool(options.mapper, Portable(function)))
     if options.ray_address:
-        parcel = pack(function, environment=False)
-        return FunctionPool(open_pool(None, options.ray_address), parcel, most=options.count)
+        files = {PARCEL: File(pack(function, environment=False))} | opener()
+        return FunctionPool(open_pool(None, options.ray_address), files, most=options.count)
     if options.slots > 1 or timeout:
-        parcel = pack(function)
-        return FunctionPool(open_pool(options.slots, needs=spec.evaluation.needs), parcel)
+        files = {PARCEL: File(pack(function))}
+        return FunctionPool(open_pool(options.slots, needs=spec.evaluation.needs), files)
     caller = Caller(function)
     pool = FunctionPool(InlinePool(lambda request: caller.outcome(_key(request), request.seed)))
     pool.raised = caller.raised
@@ -57,9 +57,11 @@ class FunctionPool(Pool):
     same reason no run outlives the call. At `most` so many of the other pool's slots are used.
     """
 
-    def __init__(self, pool: Pool, parcel: bytes | None = None, most: int | None = None) -> None:
+    def __init__(
+        self, pool: Pool, files: dict[str, File] | None = None, most: int | None = None
+    ) -> None:
         self._pool, self._most = pool, most
-        self._files = {} if parcel is None else {PARCEL: File(parcel)}
+        self._files = files or {}
         self.title, self.stops, self.billed = pool.title, pool.stops, pool.billed
         self.nodes = self._share(pool.nodes)
         self.raised: dict[Key, Exception] = {}

@@ -12,6 +12,7 @@ from nmservice.pools.batch import pool as batch
 from nmservice.pools.batch import slurm as commands
 from nmservice.pools.batch import watcher
 from nmservice.pools.batch.pool import SlurmPool
+from nmservice.spec.job import JobSpec
 from nmworker.task import File
 from tests.pools.test_contract import PoolThatOutlives, Trial, new_name
 from tests.servers import until
@@ -41,8 +42,9 @@ def trial(pool, tmp_path):
 
 def command(text):
     """The changes that make a trial's objective this shell script."""
-    objective = {"type": "command", "run": ["./run"], "protocol": None, "value": None}
-    objective |= {"templates": [], "outputs": {}, "constraints": [], "keep_best": False}
+    objective = (
+        JobSpec.model_validate({"x0": [0], "objective": {"run": ["sh", "run"]}}).task("").objective
+    )
     return {"objective": objective, "files": {"run": File(f"#!/bin/sh\n{text}".encode())}}
 
 

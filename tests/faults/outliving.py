@@ -14,6 +14,7 @@ from contextlib import ExitStack
 import pytest
 
 from nmservice import places
+from nmservice.store import tables
 from nmservice.store.store import Store
 from tests import services
 from tests.faults.trials import LongRuns, result
@@ -29,6 +30,11 @@ runpy.run_module("nmservice", run_name="__main__")
 
 def is_active(server):
     return server.http.get("/v1/cluster").json()["active"]
+
+
+def launches(store):
+    with store.database.read() as connection:
+        return connection.execute(tables.launches.select()).all()
 
 
 class RunsOutliveTheServer:
@@ -127,7 +133,7 @@ class RunsOutliveTheServer:
                 assert all(map(alive, processes))
                 server.http.post(f"/v1/jobs/{id}/cancel").raise_for_status()
             until(lambda: not any(map(alive, processes)) and pool_is_empty())
-            until(lambda: store.ledger.launched() == (set(), []))
+            until(lambda: not launches(store))
         assert len(runs.begun()) == 2
 
     @pytest.mark.slow

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from nmservice import minimize
+from nmservice import curve_fit, minimize
 from nmservice.server import serve
 from tests.faults.clusters import AUTHENTICATION, Cluster, Team
 from tests.faults.outliving import RunsOutliveTheServer
@@ -64,6 +64,8 @@ def test_minimize_and_run_join_the_cluster(team, tmp_path, monkeypatch):
 
     found = minimize(where, [0], ray_address=team.cluster.address)
     assert (found.success, found.outputs) == (True, {"python": nodes})
+    slope, _ = curve_fit(lambda t, a: a * t, [1, 2], [3, 6.5], ray_address=team.cluster.address)
+    assert slope == pytest.approx([3.2])
 
     (tmp_path / "m.py").write_text("import sys\nf = lambda x: {'f': 1, 'python': sys.executable}")
     job = {"x0": [0], "objective": {"function": "m:f"}, "files": ["m.py"], "stop": {"target": 1}}
