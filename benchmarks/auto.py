@@ -12,20 +12,15 @@ from functools import partial
 
 from benchmarks import fits, fitting, peers
 from benchmarks.calibrations import calibrations
-from benchmarks.jobs import Case, fit_cases, run_in, smooth_cases, smooth_problems
+from benchmarks.jobs import Case, fit_cases, is_rough, run_in, smooth_cases, smooth_problems
 from nmservice.store.store import Store
 
 WORKERS = 1, 8, 32, 128
-ROUGH = 2, 10, 11, 12, 14
 Rounds = dict[str, list[float]]
 
 
 def limit(workers: int) -> int:
     return 5000 if workers == 1 else 1000
-
-
-def is_rough(name: str) -> bool:
-    return name.startswith(tuple(f"bbob_{number}_" for number in ROUGH))
 
 
 def ours(case: Case, workers: int) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize
 
 from benchmarks.hock_schittkowski import PROBLEMS, Constrained
-from benchmarks.jobs import Case, fit_cases, mean, run, run_in, smooth_cases
+from benchmarks.jobs import Case, fit_cases, is_rough, mean, run, run_in, smooth_cases
 from nmservice.spec.views import Job
 from nmservice.store.store import Store
 from nmworker.expression import parse
@@ -36,8 +36,13 @@ def widening(case: Case) -> float | None:
 
 
 def reuse(every: int) -> None:
-    for name, load in ("quadratic", smooth_cases), ("least-squares", fit_cases):
-        shares = [share for case in load()[::every] if (share := widening(case))]
+    groups = {
+        "quadratic, smooth,": [case for case in smooth_cases() if not is_rough(case.name)],
+        "quadratic, rough,": [case for case in smooth_cases() if is_rough(case.name)],
+        "least-squares": fit_cases(),
+    }
+    for name, cases in groups.items():
+        shares = [share for case in cases[::every] if (share := widening(case))]
         spread = f"{mean(shares):.2f} (median {np.median(shares):.2f}, {len(shares)} problems)"
         print(f"After widening a bound, {name} with reuse makes {spread} of a fresh job's runs.")
 

@@ -107,7 +107,7 @@ def measure(database: Path, ids: list[str], sizes: list[int], repeats: int, peer
             "page, kB": [len(site.http.get(url).content) / 1000 for url in urls],
             "summary, s": timed(page, urls, "#tiles", repeats),
             "first plot, s": timed(page, urls, "#plot-value .trace", repeats),
-            "all seven plots, s": timed(page, urls, "body[data-drawn]", repeats),
+            "all plots, s": timed(page, urls, "body[data-drawn]", repeats),
         }
         if peer:
             with optuna_site(site.store, ids[:2]) as urls:

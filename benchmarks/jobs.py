@@ -37,6 +37,11 @@ def smooth_problems() -> list[Problem]:
     return [*CLASSICS, *smooth_bbob([3, 5])]
 
 
+def is_rough(name: str) -> bool:
+    """Whether a problem has ripples or kinks at its minimum."""
+    return name.startswith(tuple(f"bbob_{number}_" for number in (2, 10, 11, 12, 14)))
+
+
 def smooth_cases() -> list[Case]:
     return [Case(one.name, one.function, one.start, one.target()) for one in smooth_problems()]
 

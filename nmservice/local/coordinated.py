@@ -6,14 +6,14 @@ points, and the caller's search follows in its journal, as a resumed search does
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 from nmservice.coordinator.coordinator import Coordinator
 from nmservice.local.call import Function
 from nmservice.local.checkpoint import Checkpoint
 from nmservice.local.earlier import sources
 from nmservice.local.options import RunOptions
-from nmservice.local.pools import FunctionPool, function_pool
+from nmservice.local.pools import FunctionPool
 from nmservice.methods.base import Value
 from nmservice.methods.supervision.rules import FunctionRule
 from nmservice.search.asked import Asked, Late
@@ -94,10 +94,7 @@ class Coordinated:
 
 @contextmanager
 def coordinated(
-    spec: JobSpec, watch: Watch | None, function: Function, options: RunOptions
+    spec: JobSpec, watch: Watch | None, function: Function, options: RunOptions, pool: FunctionPool
 ) -> Iterator[Coordinated]:
-    with ExitStack() as stack:
-        kept = stack.enter_context(Checkpoint(options, function, sources(options.reuse, spec)))
-        spec = kept.take_up(spec)
-        pool = stack.enter_context(function_pool(function, options, spec))
-        yield Coordinated(spec, watch, kept, pool)
+    with Checkpoint(options, function, sources(options.reuse, spec)) as kept:
+        yield Coordinated(kept.take_up(spec), watch, kept, pool)

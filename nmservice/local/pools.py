@@ -14,6 +14,7 @@ from nmservice.pools.base import Ended, Order, Pool, Resources
 from nmservice.pools.executor import ExecutorPool, MapPool
 from nmservice.pools.factory import open_pool
 from nmservice.pools.inline import InlinePool
+from nmservice.pools.process import ProcessPool
 from nmservice.search.problem import Key
 from nmservice.spec.job import JobSpec
 from nmworker.task import Cause, File, Outcome, Request, Task
@@ -39,7 +40,10 @@ def function_pool(function: Function, options: RunOptions, spec: JobSpec) -> "Fu
         return FunctionPool(open_pool(None, options.ray_address), files, most=options.count)
     if options.slots > 1 or timeout:
         files = {PARCEL: File(pack(function))}
-        return FunctionPool(open_pool(options.slots, needs=spec.evaluation.needs), files)
+        processes = open_pool(options.slots, needs=spec.evaluation.needs)
+        if isinstance(processes, ProcessPool):
+            processes.warm("python", min(options.slots, len(spec.names) + 1))
+        return FunctionPool(processes, files)
     caller = Caller(function)
     pool = FunctionPool(InlinePool(lambda request: caller.outcome(_key(request), request.seed)))
     pool.raised = caller.raised

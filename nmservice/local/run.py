@@ -9,7 +9,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Protocol
 
@@ -194,14 +194,22 @@ class LocalSearch:
             yield show
             show(self.search.stop)
 
-    def _source(self, function: Function, options: RunOptions) -> AbstractContextManager[Source]:
+    @contextmanager
+    def _source(self, function: Function, options: RunOptions) -> Iterator[Source]:
         spec, stored = self.spec, options.checkpoint or options.reuse is not None
         apart = options.slots > 1 or options.own_pool or spec.evaluation.timeout
         if not (stored or apart or spec.evaluation.retries):
-            return closing(Direct(function, self.search, spec.method.needs_residuals))
-        from nmservice.local.coordinated import coordinated  # the store is slow to import
+            with closing(Direct(function, self.search, spec.method.needs_residuals)) as direct:
+                yield direct
+            return
+        from nmservice.local.pools import function_pool
 
-        return coordinated(spec, self._watch, function, options)
+        with function_pool(function, options, spec) as pool:
+            # The store is slow to import, and the workers start in that time.
+            from nmservice.local.coordinated import coordinated
+
+            with coordinated(spec, self._watch, function, options, pool) as source:
+                yield source
 
     def _note_failure(self, source: Source, key: Key, fatal: bool) -> None:
         self.failures[key] = source.outcome(key).error or ""

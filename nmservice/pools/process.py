@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 
 from nmservice.pools.base import Lost, Order, Result
 from nmservice.pools.futures import FuturesPool
@@ -30,6 +31,15 @@ class ProcessPool(FuturesPool):
         # The coordinator limits the runs. Stopped ones keep their threads while they clean up.
         self._threads = ThreadPoolExecutor(sys.maxsize, "run")
         self._stops: dict[int, threading.Event] = {}
+
+    def warm(self, kind: str, count: int) -> None:
+        """Start processes for objectives of this kind, ahead of their runs."""
+        hosts = []
+        with suppress(OSError):  # a run will meet the same fault, and report it
+            for _ in range(count):
+                hosts.append(self._hosts.take(kind, 1))
+        for host in hosts:
+            self._hosts.put_back(host)
 
     def start(self, order: Order, task: Task) -> None:
         self._stops[order.id] = stopped = threading.Event()

@@ -9,10 +9,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from sqlalchemy import (
     URL,
     Connection,
@@ -30,7 +26,7 @@ from sqlalchemy.pool import StaticPool
 
 from nmservice.store.errors import StoreError, Unavailable
 from nmservice.store.presence import Presence
-from nmservice.store.tables import metadata
+from nmservice.store.tables import leader, metadata
 
 MIGRATIONS = Path(__file__).with_name("migrations")
 MIGRATION_LOCK = 0x6E6D7376
@@ -92,6 +88,16 @@ class Database:
 
     def migrate(self) -> None:
         """Bring the schema up to date. One from a newer release is refused untouched."""
+        if self.is_sqlite and not self.path:  # one in memory is always new, and is never kept
+            with self.write() as connection:
+                metadata.create_all(connection)
+                connection.execute(leader.insert().values(epoch=0))
+            return
+        from alembic import command  # slow to import
+        from alembic.config import Config
+        from alembic.runtime.migration import MigrationContext
+        from alembic.script import ScriptDirectory
+
         config = Config()
         config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
         known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]

@@ -18,7 +18,6 @@ import psutil
 import pytest
 
 from nmservice import State, fminbnd, minimize
-from nmservice.local import coordinated
 from nmservice.local.call import Caller
 from nmservice.local.pools import function_pool
 from nmservice.pools.ray.environment import ray_environment
@@ -46,7 +45,7 @@ def pools(monkeypatch):
         made[-1].exception = caller.raised.get
         return made[-1]
 
-    monkeypatch.setattr(coordinated, "function_pool", pool)
+    monkeypatch.setattr("nmservice.local.pools.function_pool", pool)
     return made
 
 
