@@ -99,6 +99,19 @@ def test_a_strict_minimum_at_a_kink(method):
 
 
 @BOTH
+def test_ripples_at_every_scale_are_confirmed_by_few_restarts(method):
+    def f(x):
+        logs = np.log(np.abs(x - 1) + 1e-300)
+        fast, slow = np.where(x > 1, [[10], [7.9]], [[5.5], [3.1]])
+        rippled = np.exp(logs + 0.049 * (np.sin(fast * logs) + np.sin(slow * logs)))
+        return 80 + [1, 1e3, 1e6] @ rippled**2
+
+    runs = [solve(f, start, method=method) for start in ([3, -2, 2], [-1, 2, 4])]
+    assert all(run.stop.converged and run.f - 80 < 1e-9 for run in runs)
+    assert np.mean([run.evaluations for run in runs]) < 1300
+
+
+@BOTH
 @pytest.mark.parametrize(("sign", "floor"), [(1, 0), (-1, 0), (1, 5)])
 def test_a_valley_with_no_end(sign, floor, method):
     run = solve(

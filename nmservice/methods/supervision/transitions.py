@@ -31,7 +31,7 @@ from nmservice.methods.supervision.tolerance import Tolerance
 from nmservice.methods.supervision.tuning import CUTTING, NOISE, RESTARTS
 from nmservice.numerics.arrays import Vector
 
-SMALL = Stop("tolerance", True, "The simplex is within the tolerances.")
+SMALL = Stop("tolerance", True, "The search has narrowed to the tolerances.")
 SLOW = Stop("slow", True, "")
 """Never a search's end: a long search is checked now and then, in case it has stalled."""
 STALLED = Stop("noise", True, "")
