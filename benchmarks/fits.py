@@ -52,6 +52,13 @@ def compare(title: str, cases: Sequence[Case], serial: bool = True) -> None:
         line(name, needed(solver, cases, 1, SERIAL_LIMIT), SERIAL_LIMIT)
 
 
+def seeds(every: int) -> None:
+    cases = fitting.more_wild()[::every]
+    print(f"Moré-Wild, smooth, with other seeds for the method's samples: of {len(cases)}")
+    for seed in range(1, 7):
+        line(f"seed {seed}", needed(partial(ours, seed=seed), cases, WORKERS))
+
+
 def more_wild(every: int) -> None:
     for flavour in fitting.FLAVOURS:
         cases = fitting.more_wild(flavour)[::every]
@@ -99,6 +106,7 @@ def planning(every: int) -> None:
 
 PARTS: dict[str, Callable[[int], None]] = {
     "more-wild": more_wild,
+    "seeds": seeds,
     "regressions": far_starts,
     "calibrations": calibrate,
     "planning": planning,
