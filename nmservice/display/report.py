@@ -84,13 +84,14 @@ def _remark(job: Job, variable: Mapping[str, Any], value: float) -> str:
 
 def _fit(job: Job, fit: Fit) -> list[list[str]]:
     header = "", "Value", "Standard error", "95% interval", "Start", ""
+    start = job.began_at()
     rows = [
         (
             variable["name"],
             f"{value:.8g}",
             _error(value, fit.standard_errors.get(variable["name"])),
             _interval(fit.intervals.get(variable["name"])),
-            f"{variable['start']:.8g}",
+            f"{start[variable['name']]:.8g}",
             _remark(job, variable, value),
         )
         for variable, value in _variables(job)

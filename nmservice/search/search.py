@@ -56,6 +56,7 @@ class Search:
         self.known = self.memory.known
         self.behind = True
         """Whether `advance` could go further with no new value."""
+        self.moved_start: list[float] | None = None
         self._watch = watch
         draws = math.ceil(FAILED_DRAWS / starts) if starts > 1 else 0
         iterations = stop.max_iterations or math.inf
@@ -70,6 +71,7 @@ class Search:
     def begin_at(self, x: Sequence[float], earlier: Earlier) -> None:
         """Move the first start, and give its method the runs that the job reuses."""
         self.problem.start_at(np.array(x, float))
+        self.moved_start = self.problem.to_user(self.problem.origin).tolist()
         first = self.tracks[0]
         first.space = replace(
             first.space, start=self.problem.origin, own_start=False, earlier=earlier

@@ -31,6 +31,7 @@ def standing(
         "best": point_fields(search.best, search.problem, spec.names),
         "fit": fit,
         "findings": findings(search, spec.names, remarks),
+        "moved_start": search.moved_start,
         "starts": [_start(track) for track in search.tracks] if len(search.tracks) > 1 else None,
     }
 

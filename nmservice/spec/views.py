@@ -87,11 +87,17 @@ class Job(BaseModel):
     findings: list[Finding] = []
     timing: Timing = Timing()
     waiting: str | None = Field(default=None, description="Why none of its points is running.")
+    moved_start: list[float] | None = Field(default=None, description="If earlier runs gave it.")
     starts: list[Start] | None = Field(default=None, description="If there are several.")
     submitted_by: str | None
     created_at: datetime
     ended_at: datetime | None
     version: int = Field(description="Rises with each change.")
+
+    def began_at(self) -> dict[str, int | float]:
+        """The first point of the search, by the variables' names."""
+        variables = self.spec["variables"]
+        return named(variables, self.moved_start or [each["start"] for each in variables])
 
 
 class Evaluation(BaseModel):

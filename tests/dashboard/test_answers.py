@@ -93,6 +93,9 @@ def test_a_bound_is_widened_in_the_editor_and_the_two_jobs_are_compared(page, ap
     second = api.wait(page.url.rpartition("/")[2])
     assert second["best"]["x"] == pytest.approx([3, 1], abs=1e-4)
     assert second["progress"]["reused"] > 0
+    assert second["moved_start"] == pytest.approx([2, 1], abs=1e-4)
+    open_drawn(page, f"{api.url}/jobs/{second['id']}")
+    expect(page.locator(".variables tr", has_text="wall").locator("td.minor")).to_have_text("2")
 
     open_drawn(page, f"{api.url}/compare?job={first}&job={second['id']}")
     cells = page.locator("#answers tr", has_text="upper").locator("td")

@@ -100,6 +100,16 @@ def test_a_fit_goes_on_from_a_result_with_a_wider_bound(calls):
     wider = least_squares(residuals, START, args=calls.args, reuse=first)
     assert wider.x == pytest.approx(fresh.x, rel=1e-4)
     assert wider.reused and wider.runs <= fresh.runs / 2
+    for result, start in (fresh, START[0]), (wider, 0.9):
+        (row,) = (line for line in result.report().splitlines() if line.startswith("  x1  "))
+        assert float(row.split()[-1]) == pytest.approx(start)
+
+
+def test_a_start_from_another_function_is_shown_within_the_new_bounds():
+    first = least_squares(lambda x: x - [5, 1], [1, 2])
+    other = least_squares(lambda x: np.append(x - 2, 1), [1, 2], bounds=(0, 3), reuse=first)
+    rows = [line.split() for line in other.report().splitlines() if line.startswith("  x")]
+    assert [float(row[-1]) for row in rows[:2]] == pytest.approx([3, 1])
 
 
 def test_a_result_of_another_function_gives_only_its_best_point(calls):
