@@ -92,7 +92,8 @@ class _Copy:
         self._number = connection.scalar(last) or 0
         self._runs: list[Fields] = []
         self._residuals: list[Fields] = []
-        self._guides: list[tuple[float, Key]] = []
+        self._start = np.array([one.start for one in spec.variables])
+        self._guides: list[tuple[float, int, Key]] = []
 
     def add(self, source: Earlier, key: Key, outcome: Outcome) -> None:
         if (known := digest(key)) in self._there:
@@ -107,7 +108,8 @@ class _Copy:
             row | {"job": self._job} for row in residual_rows(self._number, outcome)
         ]
         if source.guides and value.usable:
-            self._guides.append((value.f, key))
+            moved = int(np.count_nonzero(point(key) != self._start))
+            self._guides.append((value.f, moved, key))
         if len(self._runs) >= ROWS_AT_ONCE or len(self._residuals) >= RESIDUALS_AT_ONCE:
             self.write()
 
@@ -118,7 +120,10 @@ class _Copy:
                 rows.clear()
 
     def best(self) -> list[float] | None:
-        """The best guiding point that is feasible now."""
-        points = (point(key) for _, key in sorted(self._guides))
+        """The best guiding point that is feasible now.
+
+        Of equal ones, that with the fewest variables moved: one with no effect stays at its start.
+        """
+        points = (point(key) for *_, key in sorted(self._guides))
         best = next(filter(self._problem.admits, points), None)
         return None if best is None else np.asarray(best).tolist()

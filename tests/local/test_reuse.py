@@ -105,6 +105,22 @@ def test_a_fit_goes_on_from_a_result_with_a_wider_bound(calls):
         assert float(row.split()[-1]) == pytest.approx(start)
 
 
+@pytest.mark.parametrize("method", ["nelder-mead", "quadratic", "least-squares"])
+def test_a_variable_with_no_effect_is_still_at_its_start_after_reuse(method):
+    def misfit(x):
+        return np.array([x[0] - 3, 1])
+
+    def solve(upper, **more):
+        if method == "least-squares":
+            return least_squares(misfit, [1, 7], bounds=(-np.inf, [upper, np.inf]), **more)
+        bounds = [(None, upper), (None, None)]
+        return minimize(
+            lambda x: misfit(x) @ misfit(x), [1, 7], bounds=bounds, method=method, **more
+        )
+
+    assert solve(5, reuse=solve(2)).x == pytest.approx([3, 7], abs=1e-3)
+
+
 def test_a_start_from_another_function_is_shown_within_the_new_bounds():
     first = least_squares(lambda x: x - [5, 1], [1, 2])
     other = least_squares(lambda x: np.append(x - 2, 1), [1, 2], bounds=(0, 3), reuse=first)
