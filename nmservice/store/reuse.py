@@ -123,7 +123,9 @@ class _Copy:
         """The best guiding point that is feasible now.
 
         Of equal ones, that with the fewest variables moved: one with no effect stays at its start.
+        With none feasible, the best of all may be, once its fixed and tied variables are set.
         """
-        points = (point(key) for *_, key in sorted(self._guides))
-        best = next(filter(self._problem.admits, points), None)
+        problem, points = self._problem, [point(key) for *_, key in sorted(self._guides)]
+        points += [problem.to_user(problem.from_user(x)) for x in points[:1]]
+        best = next(filter(problem.admits, points), None)
         return None if best is None else np.asarray(best).tolist()

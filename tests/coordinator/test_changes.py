@@ -49,6 +49,25 @@ def test_the_search_begins_at_the_best_run_that_is_feasible_now():
     assert narrow.job.progress.runs == 0
 
 
+@pytest.mark.parametrize(
+    ("second", "constraints", "begins"),
+    [
+        ({"start": 1.2345, "fixed": True}, [], [7, 1.2345]),
+        ({"start": 3}, ["x2 == 1.2345"], [7, 1.2345]),
+        ({"start": 300, "lower": 200}, [], [3, 300]),
+    ],
+    ids=["fixed", "tied", "out of bounds"],
+)
+def test_with_no_feasible_run_the_best_is_made_to_fit_if_it_can_be(second, constraints, begins):
+    rig = Rig()
+    first = rig.finish(rig.submit(BOWL)).job
+    variables = [{"name": "x1", "start": 3}, {"name": "x2", **second}]
+    spec = BOWL | {"x0": None, "variables": variables, "constraints": constraints}
+    started(rig)
+    rig.finish(rig.submit(spec | {"reuse": [first.id]}))
+    assert started(rig)[0] == pytest.approx(begins)
+
+
 def test_another_objective_gives_only_its_best_point():
     rig = Rig()
     first = rig.finish(rig.submit(BOWL)).job
