@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from benchmarks import minima
 from benchmarks.minima import draw, printed
 from nmservice.methods.base import Phase
-from tests.methods.drive import rosenbrock, solve
+from tests.methods.drive import FIT, rosenbrock, solve
 
 BOTH = pytest.mark.parametrize("method", ["nelder-mead", "quadratic"])
 TIMES = np.linspace(0.1, 30, 40)
@@ -181,6 +181,31 @@ def test_so_does_an_integer():
     run = solve(lambda x: (x[0] - 1) ** 2, variables=variables)
     assert (run.stop.converged, report(run).no_effect) == (True, (1,))
     assert_allclose(answer(run), [1, 40], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["nelder-mead", "quadratic", "least-squares"])
+@pytest.mark.parametrize("unit", [1e-9, -1e-12])
+@pytest.mark.parametrize(("start", "bounded"), [(0, False), (1, True)])
+def test_a_variable_in_tiny_units_is_not_taken_for_one_with_no_effect(start, bounded, unit, method):
+    data = decay([3, 0.5, 1]) + np.random.default_rng(0).normal(0, 0.01, len(TIMES))
+    spec = {"bounds": [None, None, [-10 / abs(unit), 10 / abs(unit)] if bounded else None]}
+
+    def misfit(x):
+        return [*map(printed, decay(x * [1, 1, unit]))] - data
+
+    if method == "least-squares":
+        run = solve(misfit, [2, 1, start], **spec, **FIT)
+    else:
+        run = solve(lambda x: printed(np.sum(misfit(x) ** 2)), [2, 1, start], method=method, **spec)
+    assert (run.stop.converged, report(run).no_effect) == (True, ())
+    assert run.x[2] * unit == pytest.approx(1, abs=0.01)
+
+
+@BOTH
+def test_an_unbounded_variable_with_a_start_of_its_own_is_never_sent_very_far(method):
+    run = solve(lambda x: (x[0] - 3) ** 2, [1, 800], method=method)
+    assert report(run).no_effect == (1,)
+    assert np.abs(run.points)[:, 1].max() < 1e7
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,7 @@ class Check:
                 for fit, probe in sorted(hopes, key=lambda hope: hope[0].f)[: len(SHARES)]
                 if fit.f < min(self.newton.f, self.f) - least
             ]
+            points += [x for pair in zip(probes, values, strict=True) for x in self._secant(*pair)]
             left = self.gain - sum(self._explained(*each, probes, fits) for each in doubtful)
         found = (yield points) if points else []
         tried = np.array([*(probe.x for probe in probes), *points])
@@ -163,7 +164,8 @@ class Check:
         for at in np.flatnonzero(self.linear.slopes.silent | space.integer):
             x, axis = region.centre[at], np.eye(len(region.centre))[at]
             changes = np.log(FACTORS) if space.log[at] else x * (np.array(FACTORS) - 1)
-            changes = [*changes, region.scale[at]] if self.linear.slopes.silent[at] else []
+            changes = [*changes, region.scale[at], *(space.far_values(region.centre, int(at)) - x)]
+            changes = changes if self.linear.slopes.silent[at] else []
             changes += [-1, 1] * int(space.integer[at])
             probes += self._distinct(axis, [each / region.scale[at] * axis for each in changes])
         return probes
@@ -178,6 +180,18 @@ class Check:
         if outputs(value) is None:
             return None
         return self.linear.newton(self.region.local(probe.x), value, probe.move)
+
+    def _secant(self, probe: Probe, value: Value) -> list[Vector]:
+        """The best point on the way to a far probe that was felt, since that may have overshot."""
+        centre, row = self.linear.centre.residuals, outputs(value)
+        assert centre is not None
+        if row is None or probe.move[~self.linear.slopes.silent].any():
+            return []
+        if self.stencil.unchanged(row - self.stencil.origin):
+            return []
+        change = row[: len(centre)] - centre
+        share = float(-(centre @ change) / (change @ change + 1e-300))
+        return [self.region.point(min(share, 1) * self.region.local(probe.x))] if share > 0 else []
 
     def _explained(
         self, move: Vector, pull: float, probes: list[Probe], fits: list[Newton | None]

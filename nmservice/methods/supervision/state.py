@@ -16,6 +16,8 @@ class Action(StrEnum):
     CHECK = "check"
     RESTART = "restart"
     """As the papers do, with the job's own method."""
+    RESTART_OWN = "own restart"
+    """Likewise, but also after a stage that the check began."""
     RESTART_TURNED = "rescue"
     """As the check does: from a simplex in new directions, by Nelder-Mead or cutting planes."""
     STOP = "stop"

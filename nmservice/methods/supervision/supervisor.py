@@ -234,7 +234,9 @@ class Supervisor:
                     return state
 
     def _restart(self, state: Supervised) -> Step[Supervised]:
-        stage, method = state.stage, self._mover(state.stage)
+        own = state.then == Action.RESTART_OWN
+        stage = replace(state.stage, by_check=False) if own else state.stage
+        method = self._mover(stage)
         if state.then == Action.RESTART_TURNED and stage.displaced:
             inner, stage = yield from _displace(state)
         else:

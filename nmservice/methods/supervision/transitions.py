@@ -203,11 +203,8 @@ def _search_again(state: Supervised, site: Site, fruitless: int, policy: Policy)
         unsure = CRAMPED if site.verdict == Verdict.CRAMPED else UNCONFIRMED
         return _end(state, _noise_hides(site) if site.noisy else unsure)
     stage = replace(state.stage, fruitless=fruitless, tight=True, displaced=False, cutting=False)
-    if policy.models:
-        return _restart(
-            replace(state, stage=replace(stage, by_check=False)), Action.RESTART, policy
-        )
-    return _restart(replace(state, stage=stage), Action.RESTART_TURNED, policy)
+    how = Action.RESTART_OWN if policy.models else Action.RESTART_TURNED
+    return _restart(replace(state, stage=stage), how, policy)
 
 
 def _after_trough(state: Supervised, found: Followed, policy: Policy) -> Supervised:

@@ -30,7 +30,8 @@ def idle_among(probes: Probes, x: Vector, variables: list[int], noise: float) ->
     space, unit = probes.space, np.maximum(probes.size, 1)
     each = np.eye(len(x), dtype=bool)[variables]
     places = np.vstack([x + np.outer(DISTANCES, unit), space.start])
-    ladders = [space.clip(np.where(one, places, x)) for one in each]
+    rungs = [np.append(places[:, at], space.far_values(x, at))[:, None] for at in variables]
+    ladders = [space.clip(np.where(one, own, x)) for one, own in zip(each, rungs, strict=True)]
     yield from probes.ask(np.vstack(ladders))
     idle = []
     for ladder in ladders:

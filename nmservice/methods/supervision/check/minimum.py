@@ -88,7 +88,10 @@ def _with_fresh_noise(probes: Probes, site: Site, terms: Terms) -> Step[Site]:
 
 def _probes(site: Site, terms: Terms, pace: Pace) -> Probes:
     x = site.vertices[0]
-    return Probes(site.space, x, site.values[0], terms.scale.of_x(x), pace)
+    first = terms.scale.space  # a restart may have moved the start of the site's own
+    return Probes(
+        replace(site.space, start=first.start), x, site.values[0], terms.scale.of_x(x), pace
+    )
 
 
 def _frame(probes: Probes, site: Site, terms: Terms) -> Frame:
