@@ -16,8 +16,6 @@ from nmservice.numerics.arrays import Matrix, Vector
 from nmservice.numerics.losses import Loss
 
 Points: TypeAlias = Sequence[Vector] | Matrix
-FAR = 1e3, 1e6, 1e9, 1e12
-"""In sizes. With six printed digits, one of these shows an effect before it swamps the rest."""
 
 
 class _Rank(NamedTuple):
@@ -134,19 +132,6 @@ class Space:
 
     def feasible(self, x: Vector) -> bool:
         return self.violation(x) == 0
-
-    def far_values(self, x: Vector, at: int) -> Vector:
-        """Where to look for the effect of a variable whose unit may be far too small for it.
-
-        They lie only toward a bound, or beyond a start of zero: others may hang a simulator.
-        """
-        if self.integer[at] or self.log[at]:
-            return x[:0]
-        ends = np.array([self.lower[at], self.upper[at]])
-        blind = self.start[at] == 0 and np.isnan(self.step[at])
-        signs = np.array([-1, 1])[np.isfinite(ends) | blind]
-        values = x[at] + np.outer(signs, FAR) * max(abs(x[at]), 1)
-        return np.setdiff1d(values.clip(*ends), x[at])
 
     def strayed(self, x: Vector, factor: float) -> bool:
         """Whether `x` is `factor` times the start's size, along a variable that has no bound."""

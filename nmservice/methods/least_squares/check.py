@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from nmservice.methods.base import Step, Stop, Value
+from nmservice.methods.far import far_values
 from nmservice.methods.least_squares.differences import Stencil
 from nmservice.methods.least_squares.linear import Linearized, Newton
 from nmservice.methods.least_squares.precision import Precision
@@ -164,7 +165,7 @@ class Check:
         for at in np.flatnonzero(self.linear.slopes.silent | space.integer):
             x, axis = region.centre[at], np.eye(len(region.centre))[at]
             changes = np.log(FACTORS) if space.log[at] else x * (np.array(FACTORS) - 1)
-            changes = [*changes, region.scale[at], *(space.far_values(region.centre, int(at)) - x)]
+            changes = [*changes, region.scale[at], *(far_values(space, region.centre, int(at)) - x)]
             changes = changes if self.linear.slopes.silent[at] else []
             changes += [-1, 1] * int(space.integer[at])
             probes += self._distinct(axis, [each / region.scale[at] * axis for each in changes])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nmservice.methods.base import Step, Value
+from nmservice.methods.far import far_values
 from nmservice.methods.supervision.check.frame import Frame
 from nmservice.methods.supervision.check.probes import Probes
 from nmservice.methods.supervision.tuning import NOISE
@@ -30,7 +31,7 @@ def idle_among(probes: Probes, x: Vector, variables: list[int], noise: float) ->
     space, unit = probes.space, np.maximum(probes.size, 1)
     each = np.eye(len(x), dtype=bool)[variables]
     places = np.vstack([x + np.outer(DISTANCES, unit), space.start])
-    rungs = [np.append(places[:, at], space.far_values(x, at))[:, None] for at in variables]
+    rungs = [np.append(places[:, at], far_values(space, x, at))[:, None] for at in variables]
     ladders = [space.clip(np.where(one, own, x)) for one, own in zip(each, rungs, strict=True)]
     yield from probes.ask(np.vstack(ladders))
     idle = []
