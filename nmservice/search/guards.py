@@ -12,6 +12,8 @@ from nmservice.search.saved import Saved
 
 CYCLE_SPAN = 16
 """A search is in a cycle when this many iterations only repeat the span before them."""
+DRY_ITERATIONS = 10
+"""A few large batches may fail whole at the edge of the region that works, but not so many."""
 DIVERGED = 1e50
 """How many times the start's size a best point may reach along a variable with no bound."""
 
@@ -28,17 +30,25 @@ class Guards:
     """The hashes of the points of the last whole span."""
     recent: set[int] = field(default_factory=set)
     cycling: bool = False
+    failed: set[int] = field(default_factory=set)
+    """The hashes of the runs that `failures` counts. One that is asked for again tells nothing."""
+    dry_iterations: int = 0
+    """The iterations that added to them."""
 
-    def note(self, iteration: int, asked: list[int], failures: int, worked: bool) -> None:
+    def note(self, iteration: int, asked: list[int], failed: list[int], worked: bool) -> None:
         self.recent.update(asked)
         if iteration % CYCLE_SPAN == 0:
             self.cycling = self.recent <= self.earlier
             self.earlier, self.recent = self.recent, set()
-        self.failures = 0 if worked else self.failures + failures
+        if worked:
+            self.failures, self.failed, self.dry_iterations = 0, set(), 0
+        elif new := set(failed) - self.failed:
+            self.failures, self.failed = self.failures + len(new), self.failed | new
+            self.dry_iterations += 1
 
     def broken(self, space: Space) -> Stop | None:
         """A search keeps near its best point, so runs that fail for this long are no accident."""
-        if self.failures < 100 + 30 * len(space.start):
+        if self.failures < 100 + 30 * len(space.start) or self.dry_iterations < DRY_ITERATIONS:
             return None
         return Stop("error", False, f"The last {self.failures} evaluations failed.")
 
@@ -49,12 +59,14 @@ class Guards:
 
     def saved(self) -> Saved:
         spans = {"earlier": sorted(self.earlier), "recent": sorted(self.recent)}
-        return {"dry": self.failures, "cycle": spans | {"found": self.cycling}}
+        drought = {"failed": sorted(self.failed), "iterations": self.dry_iterations}
+        return {"dry": self.failures, "drought": drought, "cycle": spans | {"found": self.cycling}}
 
     @classmethod
     def restored(cls, saved: Saved) -> Self:
-        cycle = saved["cycle"]
-        return cls(saved["dry"], set(cycle["earlier"]), set(cycle["recent"]), cycle["found"])
+        cycle, drought = saved["cycle"], saved.get("drought", {"failed": [], "iterations": 0})
+        spans = set(cycle["earlier"]), set(cycle["recent"]), cycle["found"]
+        return cls(saved["dry"], *spans, set(drought["failed"]), drought["iterations"])
 
 
 def runaway(space: Space, state: State) -> Stop | None:

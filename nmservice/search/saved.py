@@ -6,6 +6,7 @@ Every later release must read these keys. Only `state` may change, along with `v
 |---|---|
 | `versions` | Of the parts that made the state. Format 0001 has one number, `version` |
 | `state`, the counts, `best`, `dry`, `cycle` | The track after its last whole iteration |
+| `drought` | The failures that `dry` counts, and their iterations. Format 0001 lacks it |
 | `reached` | The counts and `best` as they last stood, which may be further on |
 | `stop` | Why the track ended, if it has |
 | `mixed` | Whether several versions made its path, so that no replay can follow it |

@@ -1,6 +1,7 @@
 """One method driven from one start, within its limits."""
 
 import math
+import zlib
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -106,6 +107,7 @@ class Walk:
         self._step: Step[State] | None = None
         self._asked = Asked(self.problem, [])
         self._hashes: list[int] = []
+        self._failures: list[int] = []
         self._worked = False
         self._ending: Stop | None = None  # while the last runs at the answer are made
         self.counts = self.evaluations, self.failed, self._ran, self.best
@@ -207,8 +209,11 @@ class Walk:
     def _count_run(self, key: Key, value: Value) -> None:
         self._ran += 1
         self._worked |= value != FAILED and not (self.best and key == self.best.key)
-        if value.violation or self._ending:
-            self.failed += value == FAILED
+        if value == FAILED:
+            self.failed += 1
+            self._failures.append(zlib.crc32(key))
+        elif value.violation or self._ending:
+            return
         elif value.f == -math.inf:
             if not self.limits.faithful:
                 self.end(Stop("diverged", False, "The objective is unbounded: it gave infinity."))
@@ -227,7 +232,7 @@ class Walk:
             self.space = replace(self.space, start=state.space.start, own_start=False)
         self.state = state
         self.iterations += 1
-        self._guards.note(self.iterations, self._hashes, self.failed - self.counts[1], self._worked)
+        self._guards.note(self.iterations, self._hashes, self._failures, self._worked)
         self._begin_iteration()
         iteration = Iteration(self.index, self.iterations, self.evaluations, state)
         supply.trail.iterations.append(iteration)

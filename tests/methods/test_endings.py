@@ -1,5 +1,6 @@
 """How searches end: in rounding, in noise, at kinks and saddles, and with idle variables."""
 
+import itertools
 import math
 import re
 
@@ -246,6 +247,49 @@ def test_the_phase_shows_the_check():
     phases = [run.search.leader.method.report(each.state).phase for each in run.iterations]
     assert phases[:40] == [Phase.SEARCHING] * 40
     assert phases[-2] == Phase.CHECKING
+
+
+def test_the_method_takes_over_again_from_a_restart_of_the_checks():
+    """Stairs look like a kink at first, and then like noise."""
+    t = np.linspace(0, 5, 30)
+    data = 2 * np.exp(-0.7 * t) + 0.5 + np.random.default_rng(1).normal(0, 0.02, len(t))
+
+    def f(x):
+        simulated = x[0] * np.exp(-round(x[1], 2) * t) + x[2]
+        return np.sum(([*map(printed, simulated)] - data) ** 2)
+
+    for seed in range(3):
+        run = solve(f, [1, 1, 1], method="quadratic", seed=seed)
+        phases = {run.search.leader.method.report(each.state).phase for each in run.iterations}
+        assert phases == {Phase.SEARCHING, Phase.CHECKING}
+        assert run.x[1] == pytest.approx(0.695, abs=0.011)
+
+
+@pytest.mark.parametrize("method", ["quadratic", "least-squares"])
+@pytest.mark.parametrize("batch", [8, 32, 128])
+@pytest.mark.parametrize(("kind", "edge"), [({}, 3.7), ({"multiple_of": 0.25}, 3.5)])
+def test_a_corner_of_the_region_that_works_is_no_broken_simulator(kind, edge, batch, method):
+    def f(x):
+        residuals = np.exp(-x / 2) * (math.nan if x.max() > 3.7 else 1)
+        return residuals if method == "least-squares" else residuals @ residuals
+
+    spec = {"method": {"name": method, "batch": batch}, "stop": {"max_evaluations": 2500}}
+    spec |= FIT if method == "least-squares" else {}
+    run = solve(f, variables=[{"name": name, "start": 1} | kind for name in "ab"], **spec)
+    assert run.stop.reason != "error"
+    assert_allclose(run.x, edge, atol=0.02)
+
+
+@pytest.mark.parametrize("batch", [8, 128])
+def test_a_simulator_that_breaks_fails_the_job_whatever_the_batch(batch):
+    calls = itertools.count()
+    run = solve(
+        lambda x: math.nan if next(calls) >= 2 * batch else rosenbrock(x),
+        [-1.2, 1],
+        method={"name": "quadratic", "batch": batch},
+    )
+    assert run.stop.reason == "error"
+    assert run.evaluations <= 2 * batch + max(160 + batch, 11 * batch)
 
 
 def test_six_digits_are_not_taken_for_noise_in_a_large_misfit():

@@ -82,6 +82,8 @@ class RegionTuning(NamedTuple):
     """The least factor on the radius, even for a model that is exact."""
     shrink: float = 0.5
     """The factor after a round with no gain."""
+    many_failures: int = 6
+    """So many, and half as many for each run that worked, show an edge that no plane follows."""
     unforeseen: float = 0.9
     """The factor after a gain that the model did not predict."""
     stretch: float = 0.2

@@ -142,7 +142,9 @@ def _resize(plan: Plan, outcome: Outcome) -> tuple[str, float]:
         return "zoom", max(reach, REGION.most_zoom) ** share**REGION.zoom_power
     if not outcome.moved.any():
         # A failed run shows where an edge lies, not that the model is wrong.
-        return "shrink", REGION.shrink ** float(np.isfinite(outcome.actual).mean())
+        worked = np.isfinite(outcome.actual)
+        lost = np.sum(~worked) >= REGION.many_failures * (1 + worked.sum() / 2)
+        return "shrink", REGION.shrink ** (1 if lost else float(worked.mean()))
     if outcome.ratio_is_good:
         factor = max(float(np.linalg.norm(outcome.moved)) ** REGION.follow, REGION.least_follow)
         return "step", factor

@@ -27,7 +27,7 @@ from nmservice.methods.base import (
 from nmservice.methods.options import StopOptions
 from nmservice.methods.simplex.first import SimplexMethod, SimplexOptions
 from nmservice.methods.simplex.nelder_mead import Moves, NelderMead
-from nmservice.methods.simplex.vertices import around, ranked
+from nmservice.methods.simplex.vertices import around, ranked, replace_worst
 from nmservice.methods.supervision import cuts
 from nmservice.methods.supervision.check.distant import follow_trough, is_pole
 from nmservice.methods.supervision.check.minimum import examine, least_radius, site_of, with_noise
@@ -242,7 +242,7 @@ class Supervisor:
         else:
             if state.then == Action.RESTART_TURNED:
                 stage = replace(stage, by_check=True)
-                inner = yield from around(state, turned_simplex(state, stage.scale), "restart")
+                inner = yield from _turn(state)
             elif isinstance(method, SimplexMethod):
                 vertices = self.restart.vertices(state, state.restarts + 1)
                 inner = method.begin((yield from around(state, vertices, "restart")))
@@ -258,6 +258,23 @@ class Supervisor:
             )
         state = replace(state, restarts=state.restarts + 1)
         return moving(state, inner, stage, "restart", (0,) * len(self.rules))
+
+
+def _turn(state: Supervised) -> Step[State]:
+    """Begin a search at the best point, in new directions.
+
+    In a corner of the region that works they may all fail. Then one leads back toward the start.
+    """
+    scale = state.stage.scale
+    inner = yield from around(state, turned_simplex(state, scale), "restart")
+    x, size = inner.vertices[0], scale.of_x(inner.vertices[0])
+    back = scale.vertices[0] - x
+    if inner.values[1] != FAILED or not back.any():
+        return inner
+    share = np.linalg.norm((inner.vertices[1] - x) / size) / np.linalg.norm(back / size)
+    inward = x + min(float(share), 0.5) * back
+    (value,) = yield [inward]
+    return replace_worst(inner, inward, value, "restart")
 
 
 def _displace(state: Supervised) -> Step[tuple[State, Stage]]:
