@@ -1,5 +1,7 @@
+import os
 import shutil
 import signal
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -56,6 +58,12 @@ def postgres():
 def postgres_url(postgres):
     """A new, empty database."""
     return postgres.new_database()
+
+
+@pytest.fixture
+def activated(monkeypatch):
+    """A shell in which `python` and `nmservice` are those of the tests' virtual environment."""
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
 
 
 @pytest.fixture

@@ -30,13 +30,12 @@ class Result(NamedTuple):
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, activated):
     """A user's working folder, with none of this machine's settings or data in reach."""
     for name in [name for name in os.environ if name.startswith("NMSERVICE_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "share"))
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
     (folder := tmp_path / "work").mkdir()
     (folder / "workers.py").write_text("raise SystemExit('the wrong workers was imported')")
     (folder / "examples").symlink_to(ROOT / "examples")

@@ -4,7 +4,6 @@ import os
 import shlex
 import shutil
 import socket
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -62,12 +61,11 @@ class Allocation(Api):
 
 
 @pytest.fixture
-def allocation(slurm, tmp_path, monkeypatch):
+def allocation(slurm, tmp_path, monkeypatch, activated):
     scratch = tempfile.mkdtemp(prefix="nm", dir="/tmp")
     variables = {"RAY_SCRATCH": scratch, "NMSERVICE_TOKEN": TOKEN, **mpi.AS_IN_TESTS}
     for name, text in variables.items():
         monkeypatch.setenv(name, text)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     headers = {"Authorization": f"Bearer {TOKEN}"}
     options = {"headers": headers, "timeout": 70, "trust_env": False}
     with slurm.inside(), httpx.Client(base_url="http://127.0.0.1:8000", **options) as http:

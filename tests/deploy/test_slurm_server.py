@@ -50,7 +50,7 @@ def test_a_run_spans_two_nodes(server_on_pool, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pool", ["process", "ray", "slurm"])
-def test_the_mpi_example_runs_on_each_pool(pool, slurm, tmp_path):
+def test_the_mpi_example_runs_on_each_pool(pool, slurm, tmp_path, activated):
     options = {"workers": 2, "env": mpi.AS_IN_TESTS}
     with Server(tmp_path, "--pool", pool, **options) as server:
         job = server.start().run(mpi.example(stop={"max_evaluations": 3}))
