@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 from sqlalchemy import Connection, func, insert, select, update
@@ -125,7 +126,8 @@ class _Copy:
         Of equal ones, that with the fewest variables moved: one with no effect stays at its start.
         With none feasible, the best of all may be, once its fixed and tied variables are set.
         """
-        problem, points = self._problem, [point(key) for *_, key in sorted(self._guides)]
-        points += [problem.to_user(problem.from_user(x)) for x in points[:1]]
-        best = next(filter(problem.admits, points), None)
+        problem, guides = self._problem, sorted(self._guides)
+        points = (point(key) for *_, key in guides)
+        fitted = (problem.to_user(problem.from_user(point(key))) for *_, key in guides[:1])
+        best = next(filter(problem.admits, chain(points, fitted)), None)
         return None if best is None else np.asarray(best).tolist()
