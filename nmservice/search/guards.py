@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from nmservice.methods.base import Points, Space, State, Stop
+from nmservice.search.problem import Key
 from nmservice.search.saved import Saved
 
 CYCLE_SPAN = 16
@@ -35,14 +36,14 @@ class Guards:
     dry_iterations: int = 0
     """The iterations that added to them."""
 
-    def note(self, iteration: int, asked: list[int], failed: list[int], worked: bool) -> None:
+    def note(self, iteration: int, asked: list[int], failed: list[Key], worked: bool) -> None:
         self.recent.update(asked)
         if iteration % CYCLE_SPAN == 0:
             self.cycling = self.recent <= self.earlier
             self.earlier, self.recent = self.recent, set()
         if worked:
             self.failures, self.failed, self.dry_iterations = 0, set(), 0
-        elif new := set(failed) - self.failed:
+        elif new := set(map(zlib.crc32, failed)) - self.failed:
             self.failures, self.failed = self.failures + len(new), self.failed | new
             self.dry_iterations += 1
 

@@ -1,7 +1,6 @@
 """One method driven from one start, within its limits."""
 
 import math
-import zlib
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -107,7 +106,7 @@ class Walk:
         self._step: Step[State] | None = None
         self._asked = Asked(self.problem, [])
         self._hashes: list[int] = []
-        self._failures: list[int] = []
+        self._failures: list[Key] = []
         self._worked = False
         self._ending: Stop | None = None  # while the last runs at the answer are made
         self.counts = self.evaluations, self.failed, self._ran, self.best
@@ -211,7 +210,7 @@ class Walk:
         self._worked |= value != FAILED and not (self.best and key == self.best.key)
         if value == FAILED:
             self.failed += 1
-            self._failures.append(zlib.crc32(key))
+            self._failures.append(key)
         elif value.violation or self._ending:
             return
         elif value.f == -math.inf:
