@@ -75,16 +75,18 @@ def far_starts(every: int) -> None:
 def calibrate(every: int) -> None:
     cases = [fitting.calibration(one) for seed in (0, 1) for one in calibrations(seed)][::every]
     compare("Calibrations", cases)
-    ended, after, converged = [], [], 0
+    ended, after, checking, converged = [], [], [], 0
     for case in cases:
         meter = Meter(case, WORKERS, LIMIT, to_the_end=True)
         with suppress(Over):
             stop = ours(meter, case.start).stop
             converged += bool(stop and stop.converged and meter.reached < math.inf)
         ended.append(meter.rounds)
+        checking.append(meter.checking)
         after.append(meter.rounds - min(meter.reached, meter.rounds))
     print(f"  {converged} converged at the minimum, in {mean(ended):.1f} rounds to the end.")
     print(f"  That is {np.mean(after):.1f} rounds after reaching it, on average.")
+    print(f"  The check takes {np.mean(checking):.2f} of them.")
 
 
 def planning(every: int) -> None:

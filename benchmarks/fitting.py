@@ -83,6 +83,8 @@ class Meter:
     def __init__(self, case: Case, workers: int, limit: int, to_the_end: bool = False) -> None:
         self.case, self.workers, self.limit, self.to_the_end = case, workers, limit, to_the_end
         self.rounds, self.reached = 0, math.inf
+        self.checking = 0
+        """So many of the rounds went to our check of the minimum."""
 
     def __call__(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         rows = []
@@ -126,6 +128,7 @@ def drive(search: Search, meter: Meter) -> Search:
     while search.stop is None:
         search.advance()
         keys = list(islice(dict.fromkeys(search.needed()), meter.workers))
+        meter.checking += search.phase == "checking" and not search.leader.stop
         for key, row in zip(keys, meter([key.x for key in keys]), strict=True):
             f = None if row[0] == HUGE else search.problem.loss.total(row)
             search.known[key] = with_residuals(search.problem.value(f), row.tobytes())

@@ -127,7 +127,12 @@ def regressions(seed: int = 0) -> list[Regression]:
         y = curve(x, *truth) + scatter * random.standard_normal(len(x))
         first = truth * 4 ** random.uniform(-1, 1, len(truth)) if seed else np.array(start, float)
         one = Regression(name, curve, x, y, first, np.array(truth))
-        tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-        found = least_squares(one.residuals, truth, "cs", x_scale="jac", **tight)
-        made.append(one._replace(best=found.x))
+        made.append(one._replace(best=_refined(one)))
     return made
+
+
+def _refined(one: Regression) -> np.ndarray:
+    """Fit the parameters as multiples of `best`, since SciPy's complex step is at least 1.5e-8."""
+    tight, ones = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15), np.ones(len(one.best))
+    found = least_squares(lambda u: one.residuals(u * one.best), ones, "cs", x_scale="jac", **tight)
+    return np.asarray(found.x * one.best)

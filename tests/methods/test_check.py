@@ -1,5 +1,7 @@
 """The parts of the check, each on numbers whose answer is known."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,20 +12,21 @@ from nmservice.methods.options import StopOptions
 from nmservice.methods.supervision.check.frame import Frame
 from nmservice.methods.supervision.check.hessian import newton, stencil
 from nmservice.methods.supervision.check.hessian.minimum import examine
+from nmservice.methods.supervision.check.jacobian.verifier import check_fit
 from nmservice.methods.supervision.check.probes import Probes
 from nmservice.methods.supervision.check.state import CheckSettings, CheckState, Verdict
 from nmservice.methods.supervision.tolerance import Scale, Tolerance
-from tests.methods.drive import job
+from tests.methods.drive import FIT, job, value_of
 
 HESSIAN = np.array([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 3]])
 SLOPE = np.array([0.2, -0.1, 0.4])
 
 
-def drive(step, f):
+def drive(step, f, value=lambda f: Value(0.0, float(f))):
     values = None
     try:
         while True:
-            values = [Value(0.0, float(f(x))) for x in step.send(values)]
+            values = [value(f(x)) for x in step.send(values)]
     except StopIteration as end:
         return end.value
 
@@ -112,4 +115,21 @@ def test_the_checks_verdict(f, verdict):
     settings = CheckSettings(Scale(*shown, np.ones(2), highest=10), tolerance, 1e-4, 1)
     probes = Probes(space(x), x, shown[2][0], np.abs(x), Pace())
     check = drive(quietly(examine(probes, CheckState(*shown), settings)), lambda y: f(y - x))
+    assert check.verdict == verdict
+
+
+@pytest.mark.parametrize(("offered", "verdict"), [(0.25, Verdict.LOWER), (0, Verdict.MINIMUM)])
+def test_weak_variables_that_each_offer_too_little_are_moved_together(offered, verdict):
+    """Each of 30 can gain only 0.06 in chi-square, but together they gain 1.9."""
+    x, basis = np.ones(31), np.linalg.qr(np.random.default_rng(0).normal(size=(230, 32)))[0]
+    value = partial(value_of, job(x, **FIT).problem())
+
+    def residuals(y):
+        return basis @ [14, 100 * (y[0] - 1), *(0.25 * (y[1:] - 1) - offered)]
+
+    shown = space(x), x[None], [value(residuals(x))], "check"
+    tolerance = Tolerance(StopOptions(relative_tolerance=1e-4))
+    settings = CheckSettings(Scale(*shown, x, highest=1e3), tolerance, 1e-4, 1)
+    probes = Probes(space(x), x, shown[2][0], x, Pace())
+    check = drive(quietly(check_fit(probes, CheckState(*shown), settings, None)), residuals, value)
     assert check.verdict == verdict

@@ -343,3 +343,8 @@ def test_one_search_that_stalls_near_a_kink_confirms_nothing(family, seed):
 def test_a_weak_variable_is_followed_as_far_as_it_promises_a_gain(seed):
     """Two start at 1e-4 of a variable's scale, and three on a plateau that ends steeply."""
     assert minima.solve(*minima.case("fits", seed)).outcome == "confirmed"
+
+
+def test_a_gain_is_not_judged_by_error_bars_that_come_from_the_misfit():
+    """On this plateau, the gain is 93% of the sum of squares but under 16 times its variance."""
+    assert minima.solve(*minima.case("fits", 900803)).outcome == "confirmed"

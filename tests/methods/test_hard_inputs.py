@@ -217,7 +217,7 @@ def test_a_level_trough_is_followed_to_its_well(start):
 def test_a_line_of_minima_is_said_to_be_one():
     stop = solve(lambda x: (x[0] + 2 * x[1] - 1) ** 2, [3, 3]).stop
     assert stop.converged
-    assert "as low elsewhere" in stop.message
+    assert "did as well elsewhere" in stop.message
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -84,7 +84,7 @@ class LeastSquares:
     def check(self, state: LeastSquaresState) -> Stop | None:
         if state.proposal is None and state.centre_value.outputs is not None:
             return None
-        return Stop("exhausted", True, "The model finds no way down.")
+        return Stop("exhausted", True, "The model finds nothing better.")
 
     def resume(self, state: LeastSquaresState, checked: Checked) -> LeastSquaresState:
         """Go on after a check that found a lower point, with its runs, sizes and noise."""

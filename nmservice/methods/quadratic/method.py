@@ -78,7 +78,7 @@ class Quadratic:
         extent = state.region.size
         least = np.where(state.space.integer, REGION.integer_extent, 1e-15 * np.abs(state.centre))
         if (extent < least).all() or state.stalls > REGION.patience:
-            return Stop("exhausted", self.checked, "The model finds no way down.")
+            return Stop("exhausted", self.checked, "The model finds nothing better.")
         return None
 
     def report(self, state: QuadraticState) -> Report:

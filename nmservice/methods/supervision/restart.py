@@ -28,8 +28,8 @@ class Return(StrEnum):
     """This says how a displaced restart has ended, in the words of the job's message."""
 
     SAME = "came back to it"
-    AS_LOW = "ended as low elsewhere"
-    HIGHER = "ended higher"
+    AS_LOW = "did as well elsewhere"
+    HIGHER = "ended worse"
     ADRIFT = "ended far off"
 
 
@@ -140,7 +140,16 @@ def cutting_precision(check: CheckState, scale: Scale) -> float:
     return max(CUTTING.precision * size, needed) if resolves else 0.0
 
 
-def at_the_point(end: State, best: State, check: CheckState, scale: Scale) -> bool:
+def returns_needed(end: State, best: Stage, check: CheckState) -> int:
+    """Say how many displaced searches must come back, if this one has.
+
+    In rounding two searches may stall near each other, but no simplex at the very same point.
+    """
+    exact = best.by_check and _at_the_point(end, best, check, best.scale)
+    return 1 if exact or best.cutting or not check.noise_std else RESTARTS.rough_returns
+
+
+def _at_the_point(end: State, best: State, check: CheckState, scale: Scale) -> bool:
     return _within(end, best, check, RESTARTS.same * scale.of_x(best.vertices[0]))
 
 
@@ -172,7 +181,7 @@ def came_back(
     has_strayed = scale.space.strayed(x, RESTARTS.far)
     # Rounding, or a model's poor view of a kink, may end a search nearby but clearly higher.
     place_decides = best.by_check and not check.noise_std
-    if at_the_point(end, best, check, scale) and (as_low or has_strayed or place_decides):
+    if _at_the_point(end, best, check, scale) and (as_low or has_strayed or place_decides):
         return Return.SAME
     if has_strayed:
         return Return.ADRIFT

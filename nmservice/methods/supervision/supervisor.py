@@ -45,6 +45,7 @@ from nmservice.methods.supervision.check.state import (
     Verdict,
     unchecked,
 )
+from nmservice.methods.supervision.endings import NEAR, SLOW, SMALL, STALLED
 from nmservice.methods.supervision.held import holding, wakes
 from nmservice.methods.supervision.restart import (
     RestartOptions,
@@ -56,10 +57,6 @@ from nmservice.methods.supervision.rules import Course
 from nmservice.methods.supervision.state import Action, Stage, Supervised, moving
 from nmservice.methods.supervision.tolerance import Tolerance
 from nmservice.methods.supervision.transitions import (
-    NEAR,
-    SLOW,
-    SMALL,
-    STALLED,
     Claimed,
     Event,
     Followed,
@@ -73,7 +70,7 @@ from nmservice.methods.versions import Part, parts
 
 SUPERVISOR = Part(version=1)
 """The tolerances, the rules, and the papers' tests and restarts. The presets use only this."""
-CHECK = Part(version=3, upgrade=lambda version, tag, fields: fields)
+CHECK = Part(version=4, upgrade=lambda version, tag, fields: fields)
 """The full check of a minimum, with its restarts. Its states have only gained fields."""
 
 

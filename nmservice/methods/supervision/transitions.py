@@ -17,44 +17,21 @@ import numpy as np
 
 from nmservice.methods.base import FAILED, State, Stop, Value
 from nmservice.methods.simplex.vertices import replace_worst
+from nmservice.methods.supervision import endings
 from nmservice.methods.supervision.check.state import Checked, CheckState, Verdict, unchecked
 from nmservice.methods.supervision.cuts import GAVE_UP, NO_WAY_DOWN, Cuts
+from nmservice.methods.supervision.endings import NEAR, SLOW
 from nmservice.methods.supervision.restart import (
     RestartOptions,
     Return,
-    at_the_point,
     came_back,
     cutting_precision,
+    returns_needed,
 )
 from nmservice.methods.supervision.state import Action, Stage, Supervised, moving
 from nmservice.methods.supervision.tolerance import Tolerance
 from nmservice.methods.supervision.tuning import CUTTING, NOISE, RESTARTS
 from nmservice.numerics.arrays import Vector
-
-SMALL = Stop("tolerance", True, "The search has narrowed to the tolerances.")
-SLOW = Stop("slow", True, "")
-"""Never a search's end: a long search is checked now and then, in case it has stalled."""
-STALLED = Stop("noise", True, "")
-"""Nor is this: the values no longer draw together, so they may be noisy."""
-NEAR = Stop("near", True, "")
-"""Nor is this: a design's search has come near enough for the check to take the last steps."""
-NO_BETTER = Stop("exhausted", True, "The method finds no way down.")
-FLAT = Stop("flat", False, "The objective is level near the best point, so it may be no minimum.")
-BLIND = Stop("exhausted", False, "The best point's neighbours failed, so it may be no minimum.")
-CRAMPED = Stop("exhausted", False, "The constraints leave no room to check the best point.")
-UNCONFIRMED = Stop("max_restarts", False, "Neither probes nor restarts could confirm a minimum.")
-ENDLESS = Stop("flat", False, "The objective levels off along a valley with no end in sight.")
-ADRIFT = Stop("diverged", False, "The best point has run far off, and restarts do not agree on it.")
-RUN_OFF = Stop("diverged", False, "Variables that the data do not fix have run far off.")
-SLIGHT = Stop("tolerance", True, "What is left to gain is nothing beside the error bars.")
-POLE = Stop("diverged", False, "The objective falls without limit towards the best point.")
-ELSEWHERE = Stop(
-    "max_restarts", False, "Restarts near the best point end elsewhere, so it may be no minimum."
-)
-EXPOSE_PIECES = (
-    "The value seems to have a kink there. If your program takes a maximum itself, let it give the "
-    "pieces as a series, and take `max` in `value`: the check then needs far fewer runs."
-)
 
 
 class Policy(NamedTuple):
@@ -116,9 +93,10 @@ def transition(state: Supervised, event: Event, policy: Policy) -> Supervised:
         case Followed():
             return _after_trough(state, event, policy)
         case PoleTested(is_pole=True):
-            return _end(state, POLE)
+            return _end(state, endings.POLE)
         case PoleTested():
-            return _end(state, _told(state, policy), True, _by_restarts(state, policy))
+            evidence = endings.by_restarts(state, _came_back(state, policy))
+            return _end(state, _told(state, policy), True, evidence)
 
 
 def _after_claim(state: Supervised, event: Claimed, policy: Policy) -> Supervised:
@@ -156,7 +134,7 @@ def _after_check(state: Supervised, checked: Checked, policy: Policy) -> Supervi
         inner = policy.resume(state.inner, checked)
         return moving(state, inner, state.stage, "check", (0,) * len(state.streaks))
     if check.verdict == Verdict.ADRIFT or (check.verdict == Verdict.FLAT and check.fit):
-        return _end(state, RUN_OFF if check.verdict == Verdict.ADRIFT else FLAT)
+        return _end(state, endings.RUN_OFF if check.verdict == Verdict.ADRIFT else endings.FLAT)
     return _after_verdict(state, check, policy)
 
 
@@ -168,9 +146,9 @@ def _after_verdict(state: Supervised, check: CheckState, policy: Policy) -> Supe
         claim = _told(state, policy)
         return _end(
             state,
-            SLIGHT if check.flat_valley and claim == NO_WAY_DOWN else claim,
+            endings.SLIGHT if check.flat_valley and claim == NO_WAY_DOWN else claim,
             True,
-            _by_probes(check),
+            endings.by_probes(check),
         )
     clean_kink = _can_cut(state, check) and not check.noise_std
     stuck = _breaks_limits(state) and not _gained_in_stage(state, policy)
@@ -178,7 +156,7 @@ def _after_verdict(state: Supervised, check: CheckState, policy: Policy) -> Supe
     if early or verdict == Verdict.UNCHECKED:
         return _move_on(state, policy)
     if verdict == Verdict.BLIND:
-        return _end(state, BLIND)
+        return _end(state, endings.BLIND)
     claim, claimed = _claim(state), (state.inner.vertices[0], state.inner.values[0])
     if claim.reason != "tolerance" and not _gained(state, claimed, policy):
         return _end(state, claim, False, "Probes could not confirm a minimum there.")
@@ -228,19 +206,19 @@ def _after_stage(state: Supervised, check: CheckState, policy: Policy) -> Superv
     in_vain = stage.tight and not _gained_in_stage(state, policy)
     fruitless = stage.fruitless + 1 if in_vain else 0
     if in_vain and check.noisy and stage.scale.space.strayed(state.vertices[0], RESTARTS.far):
-        return _end(state, ADRIFT)  # the noise is the rounding of x
+        return _end(state, endings.ADRIFT)  # the noise is the rounding of x
     if verdict == Verdict.FLAT and (in_vain or len(check.no_effect) == len(state.space.start)):
-        return _end(state, _noise_hides(check) if check.noisy else FLAT)
+        return _end(state, endings.noise_hides(check) if check.noisy else endings.FLAT)
     if check.noisy or verdict == Verdict.CRAMPED or check.on_equalities or _breaks_limits(state):
         return _search_again(state, check, fruitless, policy)
     ended = _came_back(state, policy) if in_vain and stage.displaced else Return.HIGHER
     stage = replace(stage, returns=(stage.returns + (ended == Return.SAME)) * in_vain)
     if ended == Return.ADRIFT:
-        return _end(state, ADRIFT)
+        return _end(state, endings.ADRIFT)
     # On a curved ridge, two searches by cutting planes may stall equally high by chance.
     if ended == Return.AS_LOW and (fruitless > 1 or not stage.cutting):
         return replace(state, then=Action.FOLLOW_TROUGH)
-    if ended == Return.SAME and stage.returns >= _returns_needed(state, check):
+    if ended == Return.SAME and stage.returns >= returns_needed(state.inner, stage, check):
         return replace(state, then=Action.TEST_POLE)
     state = replace(state, stage=replace(stage, fruitless=fruitless))
     return _try_again(state, check, ended == Return.SAME, policy)
@@ -253,7 +231,7 @@ def _try_again(state: Supervised, check: CheckState, returned: bool, policy: Pol
     """
     stage, needed = _with_failures(state, returned), 1 + len(state.space.start) // 8
     if stage.fruitless - stage.returns >= needed + RESTARTS.most_displaced:
-        return _end(state, ELSEWHERE)
+        return _end(state, endings.ELSEWHERE)
     cutting = _can_cut(replace(state, stage=stage), check)
     if not cutting and _can_model(stage, check, policy):
         stage = replace(stage, tight=True, displaced=True, cutting=False)
@@ -288,20 +266,13 @@ def _can_model(stage: Stage, check: CheckState, policy: Policy) -> bool:
     return suits and is_rough and stage.failed_models < RESTARTS.model_attempts
 
 
-def _returns_needed(state: Supervised, check: CheckState) -> int:
-    """In rounding two searches may stall near each other, but no simplex at the very same point."""
-    stage = state.stage
-    exact = stage.by_check and at_the_point(state.inner, stage, check, stage.scale)
-    return 1 if exact or stage.cutting or not check.noise_std else RESTARTS.rough_returns
-
-
 def _search_again(
     state: Supervised, check: CheckState, fruitless: int, policy: Policy
 ) -> Supervised:
     """Restart where that may gain but cannot confirm: in noise, cramped, or while infeasible."""
     if fruitless >= RESTARTS.most_unproving - state.space.noisy:
-        unsure = CRAMPED if check.verdict == Verdict.CRAMPED else UNCONFIRMED
-        return _end(state, _noise_hides(check) if check.noisy else unsure)
+        unsure = endings.CRAMPED if check.verdict == Verdict.CRAMPED else endings.UNCONFIRMED
+        return _end(state, endings.noise_hides(check) if check.noisy else unsure)
     stage = replace(state.stage, fruitless=fruitless, tight=True, displaced=False, cutting=False)
     how = Action.RESTART_OWN if policy.models else Action.RESTART_TURNED
     return _restart(replace(state, stage=stage), how, policy)
@@ -310,7 +281,9 @@ def _search_again(
 def _after_trough(state: Supervised, found: Followed, policy: Policy) -> Supervised:
     lower = _with_best(state, found.x, found.value)
     if not (found.value < state.values[0] and _gained_in_stage(lower, policy)):
-        return _end(state, ENDLESS) if found.endless else replace(state, then=Action.TEST_POLE)
+        return (
+            _end(state, endings.ENDLESS) if found.endless else replace(state, then=Action.TEST_POLE)
+        )
     return _restart(_loosened(lower), Action.RESTART_TURNED, policy)
 
 
@@ -327,7 +300,7 @@ def _end(state: Supervised, stop: Stop, converged: bool = False, note: str = "")
     at_kink = state.check is not None and state.check.verdict == Verdict.KINK
     is_fit = state.values[0].residuals is not None
     if at_kink and state.restarts and not is_fit and stop.reason != "diverged":
-        stop = stop._replace(message=f"{stop.message} {EXPOSE_PIECES}")
+        stop = stop._replace(message=f"{stop.message} {endings.EXPOSE_PIECES}")
     return replace(state, claim=stop, then=Action.STOP)
 
 
@@ -342,35 +315,7 @@ def _claim(state: Supervised) -> Stop:
 def _told(state: Supervised, policy: Policy) -> Stop:
     """A job with no tolerances has not met them."""
     claim = _claim(state)
-    return NO_BETTER if claim == NO_WAY_DOWN and not policy.tolerance.on else claim
-
-
-def _by_probes(check: CheckState) -> str:
-    local = " Integers were only moved a little." if check.space.integer.any() else ""
-    if check.flat_valley:
-        return f"The valley is flat, and runs far along it are no better{_within(check)}.{local}"
-    evidence = "The residuals' slopes" if check.fit else "Probes all round it"
-    if check.output_scales:
-        evidence = "The outputs' slopes"
-    return f"{evidence} confirm a minimum{_within(check)}.{local}"
-
-
-def _by_restarts(state: Supervised, policy: Policy) -> str:
-    count, last = state.stage.fruitless + 1, _came_back(state, policy).value
-    if state.stage.cutting:
-        return f"The slopes round it leave no way down, and a search from one side {last}."
-    within = _within(state.check) if state.check else ""
-    return f"Probes and {count} restarts found nothing lower{within}, and the last {last}."
-
-
-def _within(check: CheckState) -> str:
-    kind = "noise" if check.noisy else "rounding"
-    return f", to within {kind} of about {check.noise_std:.2g}" if check.noise_std else ""
-
-
-def _noise_hides(check: CheckState) -> Stop:
-    message = f"Noise of about {check.noise_std:.2g} hides whether the best point is a minimum."
-    return Stop("flat", False, message)
+    return endings.NO_BETTER if claim == NO_WAY_DOWN and not policy.tolerance.on else claim
 
 
 def _can_cut(state: Supervised, check: CheckState) -> bool:

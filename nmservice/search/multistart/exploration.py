@@ -122,7 +122,7 @@ class Exploration:
         others = [each for each in distinct(self._descents) if each is not descent]
         places = [(each, each.point, each.value) for each in others]
         for each in self._descents:
-            if (end := each.destination) in others:
+            if (end := each.destination) is not descent and end.driver.best:
                 places += [(end, *place) for place in each.trail]
         lower = [(end, z) for end, z, value in places if value <= descent.value]
         points = np.array([z for _, z in lower]).reshape(-1, len(self._space.start))

@@ -34,6 +34,7 @@ from nmservice.methods.supervision.tuning import (
 from nmservice.methods.threads import one_thread
 from nmservice.numerics.arrays import Mask, Vector
 from nmservice.numerics.spaces import shortened, unit_rows
+from nmservice.numerics.trust_region import TrustRegionSolver
 
 
 class StepTrial:
@@ -168,7 +169,23 @@ class StepTrial:
             elif not space.integer[at]:
                 rays.append(self._ray(axes[at], (*VALLEYS.variables, *self._straight_look(at))))
         combinations = unit_rows(self.free.moves[~self.free.steep])[0]
-        return rays + [self._ray(way, VALLEYS.combinations) for way in combinations]
+        ways = [*combinations, *self._joint_descent()]
+        return rays + [self._ray(way, VALLEYS.combinations) for way in ways]
+
+    def _joint_descent(self) -> list[Vector]:
+        """Return the way down all weak directions at once, if that promises a worthwhile gain.
+
+        Many directions may each offer too little for a look of their own to count.
+        """
+        model = self.model
+        moves, steep = model.free(self.step, model.slopes.level)
+        if (~steep).sum() < 2:
+            return []
+        basis = np.linalg.qr(moves[~steep].T)[0]
+        slopes, gradient = model.root @ basis, model.half_gradient(self.step.residuals) @ basis
+        move = TrustRegionSolver(slopes.T @ slopes).in_ball(gradient, VALLEYS.weak)[0]
+        gain = -2 * gradient @ move - np.sum((slopes @ move) ** 2)
+        return [basis @ move / np.linalg.norm(move)] if gain > self.worthwhile else []
 
     def _straight_look(self, at: int) -> list[float]:
         """Return the distance to a weak variable's best value, if that lies beyond the other looks.

@@ -62,7 +62,7 @@ def look_far(
     ]
     for count in range(VALLEYS.most_rounds):
         if count >= VALLEYS.rounds:
-            hopes = [hope for hope in hopes if f - hope.f > VALLEYS.deviations**2 * model.variance]
+            hopes = [hope for hope in hopes if _is_far_lower(model, hope.f)]
         values = yield from probes.ask([hope.x for hope in hopes])
         with one_thread():
             for hope, value in zip(hopes, values, strict=True):
@@ -78,6 +78,15 @@ def look_far(
             new = [hope for hope in found if hope.x.tobytes() not in probes.seen]
         hopes = sorted(new, key=lambda hope: hope.f)[: VALLEYS.hopes]
     return min((look.f - f for each in looks for at, look in each.items() if at), default=np.inf)
+
+
+def _is_far_lower(model: LinearModel, f: float) -> bool:
+    """Test whether `f` lies as many standard errors below the centre as the furthest look is off.
+
+    Those are the errors that a fit would have there, since the centre's may come from its misfit.
+    """
+    centre = model.centre.f
+    return (centre - f) * centre > VALLEYS.deviations**2 * model.variance * f
 
 
 def _hopes(
