@@ -9,6 +9,7 @@ from nmservice.spec.views import Fit, Job
 from nmservice.summary import format
 from nmservice.summary.parts import Note, Section
 from nmservice.uncertainty.error_bars import error_bars_of
+from nmservice.uncertainty.linearity import LINEARITY
 
 
 def nonlinear(search: Search, names: Sequence[str]) -> Iterator[Note]:
@@ -84,6 +85,19 @@ def predictions_section(job: Job) -> Section | None:
         shown = format.MISSING if error is None else format.rounded_to_error(error, error)
         rows.append((name, value, shown, each.reason or format.interval(each.interval)))
     doubtful = any(each.kind == "nonlinear" for each in job.findings)
-    linear = doubtful or job.fit.interval_method == "profile"
-    note = "These errors take the model to be linear, so they may not hold." if linear else ""
+    doubtful |= job.fit.interval_method == "profile" and not _profiles_look_linear(job)
+    note = "These errors take the model to be linear, so they may not hold." if doubtful else ""
     return Section("Predictions", rows, ("Value", "Standard error", "95% interval"), note)
+
+
+def _profiles_look_linear(job: Job) -> bool:
+    """Test whether each profile's limits are about two standard errors from the answer."""
+    assert job.fit and job.best
+    for name, profile in job.fit.profiles.items():
+        error, value = job.fit.standard_errors[name], job.best.variables[name]
+        if profile.lower is None or profile.upper is None or error is None:
+            return False
+        arms = value - profile.lower, profile.upper - value
+        if not all(LINEARITY.lowest * arm <= 2 * error <= LINEARITY.highest * arm for arm in arms):
+            return False
+    return True

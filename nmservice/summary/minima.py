@@ -100,4 +100,5 @@ def _values_of_starts(job: Job) -> str:
     items = [text if n == 1 else f"{text} ({n} times)" for text, n in times.items()]
     if rest := sum(list(times.values())[MOST_VALUES:]):
         items[MOST_VALUES:] = [f"and {rest} worse"]
-    return f"The starts reached {', '.join(items)}." if items else ""
+    stopped = " Some were stopped on their way." if job.spec["starts"] == "auto" else ""
+    return f"The starts reached {', '.join(items)}.{stopped}" if items else ""

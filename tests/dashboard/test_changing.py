@@ -302,6 +302,17 @@ def test_a_phone_shows_names_intervals_whole_numbers_and_causes(page, site):
     assert browsers.cut_off(page, "#runs") == []
 
 
+def test_a_phone_puts_each_value_beside_its_name_and_its_bounds_below(page, site):
+    page.set_viewport_size(browsers.PHONE)
+    job = {"x0": [1, 1], "bounds": [[0, 4]] * 2, "objective": "(3*x1 - 1e-5)^2 + (x2 - 2)^2"}
+    page.goto(f"{site.url}/jobs/{site.run(job)['id']}")
+    rows = page.locator(".variables tbody tr")
+    expect(rows).to_have_count(2)
+    for row in rows.all():
+        name, value, gauge = (row.locator(one).bounding_box() for one in ("th", ".value", ".gauge"))
+        assert value["y"] < name["y"] + name["height"] <= gauge["y"]
+
+
 def test_a_fit_with_cases_hides_no_table_and_gives_each_run_its_outputs(page, site):
     page.set_viewport_size(browsers.PHONE)
     page.goto(f"{site.url}/jobs/{site.run(features.IN_CASES)['id']}")

@@ -60,6 +60,7 @@ def test_it_finds_the_deepest_well_lists_the_others_and_gives_its_evidence():
     assert job.findings == []
     text = report(job)
     assert "Minima" in text and f"The starts reached {job.best.f:.4g}" in text
+    assert "stopped on their way" in text
 
 
 def test_workers_a_crash_and_a_larger_budget_lead_to_the_same_answer():

@@ -37,6 +37,15 @@ def test_a_lines_prediction_is_the_textbooks():
     assert "Predictions" in result._repr_html_()
 
 
+@pytest.mark.parametrize(("sigma", "warns"), [(0.05, False), (2, True)])
+def test_after_profiles_only_a_lopsided_fit_warns_that_the_errors_are_linear(sigma, warns):
+    def model(p):
+        return {"residuals": decay(p)["residuals"] / sigma, "at_15": p[0] * np.exp(-15 * p[1])}
+
+    result = least_squares(model, [1, 1], absolute_sigma=True, intervals="profile")
+    assert ("take the model to be linear" in result.report()) == warns
+
+
 @pytest.mark.parametrize(
     "options",
     [{"scale": "log"}, {"bounds": (0, [9, 0.25])}, {"correlated": True}, {"loss": "huber"}],
