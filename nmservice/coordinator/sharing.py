@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 from nmservice.search.keys import RunKey
 from nmservice.spec.cases import Case
-from nmservice.spec.objectives import CommandObjective
+from nmservice.spec.objectives.command import CommandObjective
 
 Inputs: TypeAlias = tuple[str, bytes, int]
 

@@ -11,7 +11,9 @@ from nmservice.reuse.programs import LOCAL_FUNCTION, Programs, changed_programs,
 from nmservice.search.keys import RunKey
 from nmservice.spec.cases import Case
 from nmservice.spec.job import JobSpec
-from nmservice.spec.objectives import AnyObjective, CommandObjective, PythonObjective
+from nmservice.spec.objectives.command import CommandObjective
+from nmservice.spec.objectives.functions import PythonObjective
+from nmservice.spec.objectives.union import AnyObjective
 
 MOST_NAMED = 5
 

@@ -14,7 +14,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from nmservice.spec.comparisons import Comparisons, Simulated
 from nmservice.spec.fields import errors_at, within
-from nmservice.spec.objectives import AnyObjective, AnyOutput, CommandObjective
+from nmservice.spec.objectives.command import CommandObjective
+from nmservice.spec.objectives.outputs import AnyOutput
+from nmservice.spec.objectives.union import AnyObjective
 from nmservice.spec.settings import listed
 from nmservice.spec.variables import Variable
 from nmservice.validation import refuse

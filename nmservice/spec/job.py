@@ -46,7 +46,8 @@ from nmservice.spec.constraints import parse_constraints
 from nmservice.spec.error_model import error_series
 from nmservice.spec.fields import Text, within
 from nmservice.spec.files import Files
-from nmservice.spec.objectives import Objective
+from nmservice.spec.fit_keys import check_error_keys, check_fit_keys
+from nmservice.spec.objectives.union import Objective
 from nmservice.spec.options import EvaluationOptions, LossOptions, NoiseOptions
 from nmservice.spec.starts import Starts, auto_starts
 from nmservice.spec.variables import Lower, Upper, Variable
@@ -62,7 +63,6 @@ MOST_VARIABLES = 1000
 MOST_NUMBERS = 10**7
 """The simplices of all starts, which the server holds in memory, may have this many numbers."""
 LIMITS = "max_evaluations", "max_iterations", "max_seconds", "target"
-WAYS_TO_FIT = "give the objective `compare`, `residuals` or `returns: residuals`"
 METHOD: TypeAdapter[MethodOptions] = TypeAdapter(AnyMethod)
 
 
@@ -177,13 +177,14 @@ class JobSpec(Model):
             self._cases = cases_of(*given)
             self._scenarios = scenarios_of(*given, self._cases)
         self._complete_errors()
+        check_error_keys(self)
         space = self.problem().spaces(seed=self.seed)[0]
         if not len(space.start):
             refuse(
                 "every variable is fixed or solved for, so nothing is left to search", "variables"
             )
         self._choose_method(space)
-        self._check_fit()
+        check_fit_keys(self)
         with within("method"):
             self.method = self.method.complete(space)
         self._given_stop = sorted(self.stop.model_fields_set)
@@ -198,20 +199,13 @@ class JobSpec(Model):
         return self
 
     def _complete_errors(self) -> None:
-        """Describe a fit's series, and refuse the keys of a fit in any other job."""
+        """Describe a fit's series."""
         objective = self.objective
         absolute, correlated = (
             getattr(objective, key, None) for key in ("absolute_sigma", "correlated")
         )
         compared = self.comparisons, self.measured
         self._error_series = error_series(*compared, absolute, bool(correlated))
-        if objective.gives_residuals:
-            return
-        for at in (at for at, each in enumerate(self.variables) if each.prior):
-            refuse(f"a prior is for a fit; {WAYS_TO_FIT}", "variables", at, "prior")
-        if absolute or correlated:
-            key = "absolute_sigma" if absolute else "correlated"
-            refuse(f"this is for residuals; {WAYS_TO_FIT}", "objective", key)
 
     def _choose_method(self, space: Space) -> None:
         objective = self.objective
@@ -242,44 +236,6 @@ class JobSpec(Model):
     def models_residuals(self) -> bool:
         """Say whether the method is given a fit's residuals, or the pieces of their loss."""
         return self.method.needs_residuals or (self.has_kinked_loss and self.method.models_outputs)
-
-    def _check_kinked_loss(self) -> None:
-        """Such a fit has no error bars, so it takes none of the keys that shape them."""
-        loss, model = f"`loss: {self.loss.name}`", self.error_model
-        if self.method.needs_residuals:
-            refuse(f"{self.method.name} needs a smooth loss; use quadratic for {loss}", "method")
-        if self.loss.scale != 1:
-            refuse(f"{loss} has no scale", "loss", "scale")
-        keys = {
-            "prior": model.priors,
-            "sigma: estimate": any(each.sigma == "own" for each in model.series),
-            "correlated": any(each.correlated for each in model.series),
-            "intervals: profile": self.intervals == "profile",
-            "scenarios": self.scenarios,
-        }
-        for key in filter(keys.get, keys):
-            remedy = "use a smooth loss, such as huber"
-            refuse(f"{loss} gives no error bars, so it takes no `{key}`; {remedy}", "loss")
-
-    def _check_fit(self) -> None:
-        if getattr(self.objective, "combine", None) and not self.has_cases:
-            refuse("this goes with `cases`", "objective", "combine")
-        if self.has_kinked_loss and self.objective.gives_residuals:
-            self._check_kinked_loss()
-        remedy = "leave the method out" if self.objective.gives_residuals else WAYS_TO_FIT
-        if self.scenarios and not self.method.needs_residuals:
-            refuse(f"scenarios are for a fit by least-squares; {remedy}", "objective", "scenarios")
-        if self.intervals == "profile" and not self.method.needs_residuals:
-            refuse(f"profiles are for a fit by least-squares; {remedy}", "intervals")
-        if self.objective.gives_residuals:
-            if getattr(self.objective, "combine", None):
-                refuse("a fit joins its cases' residuals; leave this out", "objective", "combine")
-            if self.goal == "maximize":
-                refuse("a fit minimizes its residuals; leave the goal out", "goal")
-        elif self.method.needs_residuals:
-            refuse(f"{self.method.name} needs residuals; {WAYS_TO_FIT}", "method")
-        elif self.loss != LossOptions():
-            refuse(f"a loss is for residuals; {WAYS_TO_FIT}", "loss")
 
     def _complete_variables(self) -> None:
         short = self.x0 is not None

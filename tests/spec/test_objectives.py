@@ -3,7 +3,7 @@ import json
 import pytest
 from pydantic import TypeAdapter, ValidationError
 
-from nmservice.spec.objectives import Objective
+from nmservice.spec.objectives.union import Objective
 from nmworker.task import File
 
 adapter = TypeAdapter(Objective)

@@ -8,7 +8,7 @@ import psutil
 from pydantic import TypeAdapter
 
 from nmservice.spec.files import Files
-from nmservice.spec.objectives import Objective
+from nmservice.spec.objectives.union import Objective
 from nmworker.processes import runs
 from nmworker.task import Request, Task
 from tests.servers import until

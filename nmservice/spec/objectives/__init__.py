@@ -1,0 +1,1 @@
+"""The models of a job's objective, and their validation."""
