@@ -348,3 +348,13 @@ def test_a_weak_variable_is_followed_as_far_as_it_promises_a_gain(seed):
 def test_a_gain_is_not_judged_by_error_bars_that_come_from_the_misfit():
     """On this plateau, the gain is 93% of the sum of squares but under 16 times its variance."""
     assert minima.solve(*minima.case("fits", 900803)).outcome == "confirmed"
+
+
+@pytest.mark.parametrize("seed", [1200159, 1201764])
+def test_a_ripple_that_has_passed_for_a_narrow_feature_is_left(seed):
+    assert minima.solve(*minima.case("fits", seed)).outcome == "confirmed"
+
+
+@pytest.mark.parametrize("seed", [1200243, 1201808])
+def test_no_minimum_is_claimed_while_a_look_predicts_a_lower_point(seed):
+    assert minima.solve(*minima.case("fits", seed)).outcome != "false"

@@ -198,6 +198,8 @@ class Valleys(NamedTuple):
     """The looks are followed up for that many rounds, each of at most this many points."""
     most_rounds: int = 12
     """A gain of as many standard errors as the furthest look is followed up for this long."""
+    promised: float = 4
+    """A predicted gain of this much in chi-square, the 95% level, forbids a claim of a minimum."""
     response: float = 15
     """A model is faint if no variable changes it by this many standard deviations of the data."""
     reached: float = 0.05

@@ -5,12 +5,13 @@ count are those that are something beside its error bars.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from nmservice.methods.base import FitLinearization, Step
-from nmservice.methods.scales import first_sizes
+from nmservice.methods.scales import default_steps, first_sizes
 from nmservice.methods.supervision.check.jacobian.curvature import (
     RandomProbes,
     half_hessian,
@@ -170,7 +171,21 @@ class StepTrial:
                 rays.append(self._ray(axes[at], (*VALLEYS.variables, *self._straight_look(at))))
         combinations = unit_rows(self.free.moves[~self.free.steep])[0]
         ways = [*combinations, *self._joint_descent()]
-        return rays + [self._ray(way, VALLEYS.combinations) for way in ways]
+        return [
+            *rays,
+            *(self._ray(way, VALLEYS.combinations) for way in ways),
+            *self._unshortened(),
+        ]
+
+    def _unshortened(self) -> Iterator[Ray]:
+        """Yield a look at the full step of each variable whose step was shortened.
+
+        A solver's ripple can pass for a narrow feature, and then the fit has seen nothing else.
+        """
+        space, region = replace(self.probes.space, size=np.nan), self.model.region
+        lengths = default_steps(space, region.centre) / region.size
+        for at in np.flatnonzero((lengths > max(VALLEYS.variables)) & ~space.integer):
+            yield Ray.along(self.model, np.eye(len(lengths))[at], lengths[at], self.worthwhile)
 
     def _joint_descent(self) -> list[Vector]:
         """Return the way down all weak directions at once, if that promises a worthwhile gain.
@@ -256,7 +271,8 @@ class StepTrial:
     def _ending(self, level: list[int], no_effect: list[int], rise: float) -> Verdict:
         """Return `MINIMUM`, unless the model is lost, or a variable is on its way to infinity.
 
-        `rise` is the least by which a look along a weak direction was higher.
+        `rise` is the least by which a look along a weak direction was higher, once refitted. If it
+        is well below zero, a lower point was predicted but not reached, and no claim is made.
         """
         assert self.check.fit
         space, x = self.probes.space, self.model.region.centre
@@ -265,14 +281,18 @@ class StepTrial:
         underflows = self.sloppy and self.f < 1e-300 and self.step.residuals.any()
         if len(level) == len(x) or unbounded[level].any() or underflows:
             return Verdict.FLAT
-        if self._is_lost(rise):
+        unit = max(residual_variance(self.model.centre, len(x)), self.least)
+        if -rise > VALLEYS.promised * unit or self._is_lost(rise):
             return (
                 Verdict.LOWER if self.probes.value.f < self.f - 100 * self.least else Verdict.FLAT
             )
-        far = np.where(space.log, math.log(VALLEYS.strayed), VALLEYS.strayed * first_sizes(space))
         unfixed = [at for group in FitLinearization(*self.check.fit).not_identified for at in group]
+        sizes = first_sizes(space)  # a weak variable's may have been shortened by a ripple
+        sizes[self.weak] = np.maximum(sizes, first_sizes(replace(space, size=np.nan)))[self.weak]
+        far = np.where(space.log, math.log(VALLEYS.strayed), VALLEYS.strayed * sizes)
         strayed = unbounded & (np.abs(x - space.start) > far)
-        return Verdict.ADRIFT if strayed[unfixed].any() else Verdict.MINIMUM
+        is_adrift = strayed[unfixed].any() or strayed[self.weak].any()
+        return Verdict.ADRIFT if is_adrift else Verdict.MINIMUM
 
     @one_thread()
     def _is_lost(self, rise: float) -> bool:
