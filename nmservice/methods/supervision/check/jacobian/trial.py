@@ -5,7 +5,6 @@ count are those that are something beside its error bars.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -171,21 +170,18 @@ class StepTrial:
                 rays.append(self._ray(axes[at], (*VALLEYS.variables, *self._straight_look(at))))
         combinations = unit_rows(self.free.moves[~self.free.steep])[0]
         ways = [*combinations, *self._joint_descent()]
-        return [
-            *rays,
-            *(self._ray(way, VALLEYS.combinations) for way in ways),
-            *self._unshortened(),
-        ]
+        rays += [self._ray(way, VALLEYS.combinations) for way in ways]
+        full = zip(axes, self._full_steps(), strict=True)
+        return rays + [Ray.along(model, axis, far, self.worthwhile) for axis, far in full if far]
 
-    def _unshortened(self) -> Iterator[Ray]:
-        """Yield a look at the full step of each variable whose step was shortened.
+    def _full_steps(self) -> Vector:
+        """Return, in sizes, the full step of each variable whose step was shortened, or else zero.
 
         A solver's ripple can pass for a narrow feature, and then the fit has seen nothing else.
         """
         space, region = replace(self.probes.space, size=np.nan), self.model.region
         lengths = default_steps(space, region.centre) / region.size
-        for at in np.flatnonzero((lengths > max(VALLEYS.variables)) & ~space.integer):
-            yield Ray.along(self.model, np.eye(len(lengths))[at], lengths[at], self.worthwhile)
+        return np.asarray(lengths * (lengths > max(VALLEYS.variables)) * ~space.integer)
 
     def _joint_descent(self) -> list[Vector]:
         """Return the way down all weak directions at once, if that promises a worthwhile gain.
@@ -274,7 +270,6 @@ class StepTrial:
         `rise` is the least by which a look along a weak direction was higher, once refitted. If it
         is well below zero, a lower point was predicted but not reached, and no claim is made.
         """
-        assert self.check.fit
         space, x = self.probes.space, self.model.region.centre
         unbounded = np.isinf(np.where(x > space.start, space.upper, space.lower)) & ~space.integer
         unbounded[no_effect] = False
@@ -286,13 +281,22 @@ class StepTrial:
             return (
                 Verdict.LOWER if self.probes.value.f < self.f - 100 * self.least else Verdict.FLAT
             )
-        unfixed = [at for group in FitLinearization(*self.check.fit).not_identified for at in group]
-        sizes = first_sizes(space)  # a weak variable's may have been shortened by a ripple
-        sizes[self.weak] = np.maximum(sizes, first_sizes(replace(space, size=np.nan)))[self.weak]
-        far = np.where(space.log, math.log(VALLEYS.strayed), VALLEYS.strayed * sizes)
-        strayed = unbounded & (np.abs(x - space.start) > far)
-        is_adrift = strayed[unfixed].any() or strayed[self.weak].any()
-        return Verdict.ADRIFT if is_adrift else Verdict.MINIMUM
+        return Verdict.ADRIFT if (unbounded & self._has_run_off()).any() else Verdict.MINIMUM
+
+    def _has_run_off(self) -> Mask:
+        """Mark the variables that have come far from their start, and that the data do not fix.
+
+        Such a one is not identified, or its standard error is above the whole way that it came.
+        """
+        assert self.check.fit
+        model, space = self.model, self.probes.space
+        way = np.abs(model.region.centre - space.start)
+        slopes = np.linalg.norm(model.root, axis=0) / model.region.size
+        unfixed = slopes * way < math.sqrt(model.variance)
+        for group in FitLinearization(*self.check.fit).not_identified:
+            unfixed[list(group)] = True
+        far = np.where(space.log, math.log(VALLEYS.strayed), VALLEYS.strayed * first_sizes(space))
+        return np.asarray(unfixed & (way > far))
 
     @one_thread()
     def _is_lost(self, rise: float) -> bool:
