@@ -169,7 +169,8 @@ class Search:
         if self.portfolio:
             for policy in self.policies:
                 stop = policy.ending(stop, self.portfolio)
-        if any(driver.set_back is not None for driver in self._driven):
+        # After fixed starts, a portfolio that is set back repeats only its error bars.
+        if any(driver.set_back is not None for driver in self.fixed or self._driven):
             stop = stop._replace(message=f"{stop.message} {SET_BACK}")
         if self.problem.sign < 0 and stop.reason != "error":
             stop = stop._replace(message=stop.message.replace("minimum", "maximum"))
