@@ -186,10 +186,33 @@ def test_a_node_is_frozen(team, submit_trial):
     trial.hold()
     frozen = team.cluster.busy_node()
     frozen.send(signal.SIGSTOP)
-    trial.note_stored(team.database)
-    trial.finish(team.active)
-    team.cluster.remove(frozen)
+    try:
+        trial.note_stored(team.database)
+        trial.finish(team.active)
+    finally:
+        team.cluster.remove(frozen)
     team.expect(team.active, nodes=2)
+
+
+@pytest.mark.slow
+def test_a_run_that_was_sent_to_a_frozen_node_holds_up_no_later_run(tmp_path):
+    """Ray waits minutes for that node to lend a worker, even once it is known to be dead."""
+    job = {"x0": [1], "objective": "x1^2", "stop": {"max_evaluations": 1}}
+    with Cluster() as cluster, cluster.server(tmp_path) as server:
+        cluster.env |= {
+            "RAY_health_check_failure_threshold": "1",
+            "RAY_health_check_timeout_ms": "5000",
+        }
+        cluster.start_head()
+        frozen = cluster.add_node()
+        server.start()
+        server.run(job)  # so that the driver is connected to the node
+        frozen.send(signal.SIGSTOP)
+        waiting = server.submit(job | {"x0": [2], "evaluation": {"cpus": 0.5}})  # on a new worker
+        Team.expect(server, nodes=1)
+        cluster.add_node()
+        assert server.wait(waiting)["best"]["f"] == 4
+        assert lost_runs(server) <= 1
 
 
 @pytest.mark.slow

@@ -42,7 +42,8 @@ async def attend(
     shipped: list[Any], request: Request, needs: dict[str, float]
 ) -> Outcome | LostRun:
     """Run one point as a task, which belongs to this process. To cancel this ends the run."""
-    signs = _remote_function(needs).remote(shipped, request)
+    function = _remote_function(needs)
+    signs = function.remote(shipped, request)
 
     async def next_sign() -> Any:
         return await (await anext(signs))
@@ -50,6 +51,8 @@ async def attend(
     result = None
     try:
         result = await watch(next_sign)
+        if not isinstance(result, Outcome) and not result[1]:
+            _retire(function)
         return result
     finally:
         if not isinstance(result, Outcome):
@@ -98,6 +101,16 @@ def _remote_function(needs: dict[str, float]) -> Any:
         decorate = ray.remote(**options, resources=rest, max_retries=0, max_calls=0)
         _functions[size] = decorate(evaluate)
     return _functions[size]
+
+
+def _retire(function: Any) -> None:
+    """Have later runs use a new function, since a run of this one has never begun.
+
+    Ray may be asking a frozen node for a worker. It waits up to six minutes for the answer, and
+    counts on that worker for the next task of the same function.
+    """
+    for size in [size for size, each in _functions.items() if each is function]:
+        del _functions[size]
 
 
 class HeadContact:
