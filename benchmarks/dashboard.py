@@ -31,7 +31,10 @@ def spiral(x) -> float:
 
 def make_jobs(database: Path, sizes: list[int]) -> list[str]:
     """Run a job of each size through the real coordinator, in memory, and save the store."""
+    Store(database).close()  # a store that begins in memory does not record its format
     with Store() as store:
+        with store.database.read() as target, closing(sqlite3.connect(database)) as empty:
+            empty.backup(target.connection.driver_connection)
         ids = []
         for size in sizes:
             spec = {"x0": [0] * VARIABLES, "stop": {"max_evaluations": size}}
