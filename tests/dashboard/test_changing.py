@@ -179,12 +179,30 @@ def test_a_double_click_pauses_once_and_a_cancelled_job_is_resumed(page, site):
     button(page, "Pause").dblclick(delay=150)
     expect(verdict).to_contain_text("Paused")
     button(page, "Cancel").click()
+    button(page, "Keep it").click()
+    button(page, "Cancel").click()
     expect(page.get_by_role("dialog")).to_contain_text("you can resume it later")
     button(page, "Cancel the job").click()
     expect(verdict).to_contain_text("Cancelled")
     button(page, "Resume").click()
     expect(button(page, "Pause")).to_be_visible()
     assert [url.rpartition("/")[2] for url in calls] == ["pause", "cancel", "resume"]
+
+
+def test_a_question_that_is_dismissed_and_asked_again_at_once_takes_its_answer(page, site):
+    id = site.submit(EXTERNAL)
+    page.goto(f"{site.url}/jobs/{id}")
+    button(page, "Cancel").evaluate(
+        """button => new Promise((resolve) => {
+          const dialog = document.querySelector("dialog");
+          dialog.addEventListener("close", resolve); // a busy browser sends this late
+          button.click();
+          dialog.close();
+          button.click();
+        })"""
+    )
+    button(page, "Cancel the job").click()
+    expect(page.locator("#verdict")).to_contain_text("Cancelled")
 
 
 def test_one_click_on_a_remedy_opens_the_new_job(page, site):

@@ -100,19 +100,21 @@ async function setQuery(control) {
   await refresh();
 }
 
-function confirmed(button) {
+// The answer is taken from the form. The dialog's `close` can come late, even during the next question.
+function askFirst(button) {
   const dialog = document.querySelector("dialog");
   byId("question").textContent = `${button.textContent} this job?`;
   dialog.querySelector("p").textContent = button.dataset.ask;
   dialog.querySelector("[value=yes]").textContent = `${button.textContent} the job`;
-  dialog.returnValue = "";
+  dialog.onsubmit = ({ submitter }) => {
+    if (submitter.value === "yes") steer(button);
+  };
   dialog.showModal();
-  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
 }
 
 async function steer(button) {
-  const { call: request, body, ask, then } = button.dataset;
-  if (steering || (ask && !(await confirmed(button)))) return;
+  const { call: request, body, then } = button.dataset;
+  if (steering) return;
   steering = true;
   await attempt(async () => {
     const response = await call(...request.split(" "), body);
@@ -131,7 +133,7 @@ addEventListener("input", ({ target }) => "query" in target.dataset && setQuery(
 addEventListener("click", ({ target, detail: clicks }) => {
   if (target.matches("button[data-query]")) setQuery(target);
   // By the second click of a double click, Pause may have become Resume.
-  if (target.matches("button[data-call]") && clicks < 2) steer(target);
+  if (target.matches("button[data-call]") && clicks < 2) (target.dataset.ask ? askFirst : steer)(target);
   if (target.matches("a[download]")) wake(); // if it fails for want of a token, the page asks for one
   closeMenus(target.matches("a") ? null : target);
 });
