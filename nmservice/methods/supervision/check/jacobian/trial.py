@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nmservice.methods.base import FitLinearization, Step
-from nmservice.methods.scales import default_steps, first_sizes
+from nmservice.methods.scales import first_sizes
 from nmservice.methods.supervision.check.jacobian.curvature import (
     RandomProbes,
     half_hessian,
@@ -18,23 +18,22 @@ from nmservice.methods.supervision.check.jacobian.curvature import (
 )
 from nmservice.methods.supervision.check.jacobian.directions import Directions
 from nmservice.methods.supervision.check.jacobian.linear import GaussNewtonStep, LinearModel
-from nmservice.methods.supervision.check.jacobian.valleys import Ray, look_far
-from nmservice.methods.supervision.check.no_effect import ladder, without_effect
+from nmservice.methods.supervision.check.jacobian.rays import Ray, WeakDirections
+from nmservice.methods.supervision.check.jacobian.valleys import look_far
+from nmservice.methods.supervision.check.no_effect import without_effect
 from nmservice.methods.supervision.check.probes import Probes
 from nmservice.methods.supervision.check.state import CheckSettings, CheckState, Verdict
 from nmservice.methods.supervision.tolerance import WORTHWHILE, residual_variance
 from nmservice.methods.supervision.tuning import (
     DIFFERENCES,
-    NO_EFFECT,
     NOISE,
     PROBING,
     STEP,
     VALLEYS,
 )
 from nmservice.methods.threads import one_thread
-from nmservice.numerics.arrays import Mask, Vector
+from nmservice.numerics.arrays import Mask
 from nmservice.numerics.spaces import shortened, unit_rows
-from nmservice.numerics.trust_region import TrustRegionSolver
 
 
 class StepTrial:
@@ -135,7 +134,9 @@ class StepTrial:
             self.probes, centre, level, self.noise if self.check.noisy else 0
         )
         with one_thread():
-            rays = self._rays(no_effect)
+            rays = WeakDirections(
+                self.model, self.step, self.weak, self.free, self.least, self.worthwhile
+            ).rays(no_effect)
         check = replace(
             self.check,
             no_effect=tuple(no_effect),
@@ -154,74 +155,6 @@ class StepTrial:
             )
         noise_std = self.noise if max(1e-10 * self.f, 1e-20) < self.noise != self.f else 0.0
         return replace(check, verdict=self._ending(level, no_effect, rise), noise_std=noise_std)
-
-    def _rays(self, no_effect: list[int]) -> list[Ray]:
-        """Return a ray for each integer, each weak variable and each weak combination."""
-        model, space, size = self.model, self.probes.space, self.probes.size
-        rays, axes, x = [], np.eye(len(size)), model.region.centre
-        for at in np.setdiff1d(np.flatnonzero(self.weak | space.integer), no_effect):
-            if space.integer[at]:
-                neighbours = [model.region.admissible(x + sign * axes[at]) for sign in (1, -1)]
-                rays.append(Ray(axes[at], np.array(neighbours), self.least))
-            if model.slopes.level[at]:
-                rungs = ladder(space, x, size[at], at, NO_EFFECT.toward_zero)
-                rays.append(Ray(axes[at], rungs, self.worthwhile))
-            elif not space.integer[at]:
-                rays.append(self._ray(axes[at], (*VALLEYS.variables, *self._straight_look(at))))
-        combinations = unit_rows(self.free.moves[~self.free.steep])[0]
-        ways = [*combinations, *self._joint_descent()]
-        rays += [self._ray(way, VALLEYS.combinations) for way in ways]
-        full = zip(axes, self._full_steps(), strict=True)
-        return rays + [Ray.along(model, axis, far, self.worthwhile) for axis, far in full if far]
-
-    def _full_steps(self) -> Vector:
-        """Return, in sizes, the full step of each variable whose step was shortened, or else zero.
-
-        A solver's ripple can pass for a narrow feature, and then the fit has seen nothing else.
-        """
-        space, region = replace(self.probes.space, size=np.nan), self.model.region
-        lengths = default_steps(space, region.centre) / region.size
-        return np.asarray(lengths * (lengths > max(VALLEYS.variables)) * ~space.integer)
-
-    def _joint_descent(self) -> list[Vector]:
-        """Return the way down all weak directions at once, if that promises a worthwhile gain.
-
-        Many directions may each offer too little for a look of their own to count.
-        """
-        model = self.model
-        moves, steep = model.free(self.step, model.slopes.level)
-        if (~steep).sum() < 2:
-            return []
-        basis = np.linalg.qr(moves[~steep].T)[0]
-        slopes, gradient = model.root @ basis, model.half_gradient(self.step.residuals) @ basis
-        move = TrustRegionSolver(slopes.T @ slopes).in_ball(gradient, VALLEYS.weak)[0]
-        gain = -2 * gradient @ move - np.sum((slopes @ move) ** 2)
-        return [basis @ move / np.linalg.norm(move)] if gain > self.worthwhile else []
-
-    def _straight_look(self, at: int) -> list[float]:
-        """Return the distance to a weak variable's best value, if that lies beyond the other looks.
-
-        A variable that acts linearly so far is weak only because its size was guessed too small.
-        """
-        model, (moves, strong) = self.model, self.free
-        others, column = model.jacobian @ moves[strong].T, model.jacobian[:, at]
-        column = column - others @ np.linalg.lstsq(others, column)[0]
-        slope, curvature = abs(column @ self.step.residuals), column @ column + 1e-300
-        distance = float(min(slope / curvature, model.slopes.straight[at]))
-        is_beyond = distance > max(VALLEYS.variables) and slope * distance > self.worthwhile
-        return [distance] if is_beyond else []
-
-    def _ray(self, direction: Vector, lengths: tuple[float, ...]) -> Ray:
-        """Look this far along a weak direction, but not far beyond what the data leave open."""
-        slope = np.linalg.norm(self.model.root @ direction) + 1e-150
-        most = (
-            VALLEYS.deviations
-            * math.sqrt(residual_variance(self.model.centre, len(direction)))
-            / slope
-        )
-        return Ray.along(
-            self.model, direction, np.minimum(lengths, max(most, lengths[0])), self.worthwhile
-        )
 
     def _lacking_curvature(self, bends: RandomProbes) -> Step[Verdict | None]:
         """Test the curvature that Gauss-Newton lacks. Returns None if it leaves the step sound."""

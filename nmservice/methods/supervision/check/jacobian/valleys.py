@@ -10,33 +10,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nmservice.methods.base import Step
 from nmservice.methods.supervision.check.jacobian.linear import GaussNewtonStep, LinearModel
+from nmservice.methods.supervision.check.jacobian.rays import Ray
 from nmservice.methods.supervision.check.probes import Probes
 from nmservice.methods.supervision.tuning import VALLEYS
 from nmservice.methods.threads import one_thread
-from nmservice.numerics.arrays import Matrix, Vector
-
-
-class Ray(NamedTuple):
-    """The looks along one line through the centre."""
-
-    direction: Vector
-    points: Matrix
-    needed: float
-    """The gain that is worth following up."""
-
-    @classmethod
-    def along(
-        cls, model: LinearModel, direction: Vector, lengths: ArrayLike, needed: float
-    ) -> "Ray":
-        """Look both ways along a unit direction, at these distances in sizes."""
-        places = np.outer([-1, 1], np.unique(lengths)).ravel()
-        return cls(
-            direction, np.array([model.region.point(at * direction) for at in places]), needed
-        )
+from nmservice.numerics.arrays import Vector
 
 
 class Hope(NamedTuple):
