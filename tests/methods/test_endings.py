@@ -355,6 +355,11 @@ def test_a_ripple_that_has_passed_for_a_narrow_feature_is_left(seed):
     assert minima.solve(*minima.case("fits", seed)).outcome == "confirmed"
 
 
+@pytest.mark.parametrize("seed", [1400368, 1400883])
+def test_a_refit_that_overshoots_does_not_refute_the_way_off_a_plateau(seed):
+    assert minima.solve(*minima.case("fits", seed)).outcome == "confirmed"
+
+
 @pytest.mark.parametrize("seed", [1200243, 1201808])
 def test_no_minimum_is_claimed_while_a_look_predicts_a_lower_point(seed):
     assert minima.solve(*minima.case("fits", seed)).outcome != "false"

@@ -136,6 +136,22 @@ def test_a_sloppy_fit_ends_soon_with_errors_and_says_so(shift, unit):
     assert not statistics(run).provisional
 
 
+@pytest.mark.parametrize(
+    ("steep", "turns", "slope", "end"),
+    [(1e4, 3, 0.7, 3), (1e4, 6, 1.2, 4), (1e5, 1, 0.7, 4), (1e5, 3, 1.2, 4)],
+)
+def test_a_narrow_winding_valley_is_followed_to_within_its_errors(steep, turns, slope, end):
+    errors = normal(40, 1) - normal(40, 1).mean()
+    basis = np.linalg.qr(np.c_[errors, normal((40, 3), 2)])[0][:, 1:]
+
+    def residuals(x):
+        walls = steep * (x[1] - np.sin(turns * x[0])), steep * (x[2] - x[0] * x[1])
+        return errors + basis @ [walls[0], slope * (x[0] - end), walls[1]]
+
+    run = solve(residuals, [1, np.sin(turns), np.sin(turns)])
+    assert run.stop.converged and run.f < errors @ errors + 1
+
+
 @MOVED
 def test_a_flat_valley_that_leads_down_is_followed(shift, unit):
     t = np.array([0.03, 0.04, 0.06, 0.2, 0.55, 0.9, 1.25, 1.6, 1.95, 2.3, 2.65, 3])

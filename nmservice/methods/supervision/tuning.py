@@ -196,8 +196,13 @@ class Valleys(NamedTuple):
     rounds: int = 4
     hopes: int = 8
     """The looks are followed up for that many rounds, each of at most this many points."""
+    nearer: float = 0.5
+    further: float = 4
+    """A valley that falls is also tried at these multiples of its first look and its last."""
+    closing: float = 0.25
+    """A refit is closing in if it leaves this share of the fall that it was to make."""
     most_rounds: int = 12
-    """A gain of as many standard errors as the furthest look is followed up for this long."""
+    """Such refits, and gains of as many standard errors as the furthest look, get this long."""
     promised: float = 4
     """A predicted gain of this much in chi-square, the 95% level, forbids a claim of a minimum."""
     response: float = 15

@@ -2,7 +2,8 @@
 
 Each *look* moves one weak variable, one weak combination or one integer, and then fits the strong
 directions anew on the Jacobian. That follows a curved valley. Between two looks on a ray the
-residuals are interpolated, which finds a dip that both have missed.
+residuals are interpolated, which finds a dip that both have missed. A valley that falls is also
+tried nearer than its first look, where it has bent less, and further than its last.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,8 @@ class Look(NamedTuple):
     z: Vector
     f: float
     refit: GaussNewtonStep
+    closing: bool = False
+    """This is true if the run was itself a refit, and came much nearer to what was predicted."""
 
 
 class Hope(NamedTuple):
@@ -34,62 +37,118 @@ class Hope(NamedTuple):
     f: float
     fall: float
     """How far that is below the runs that predict it. The error of a refit grows with this."""
-    ray: int
     place: float
     x: Vector
+
+
+class Valley:
+    """The looks on one ray, by their places along it. Its hopes are below `target`."""
+
+    def __init__(
+        self, model: LinearModel, ray: Ray, centre: GaussNewtonStep, target: float
+    ) -> None:
+        self.model, self.ray, self.centre, self.target = model, ray, centre, target
+        self.looks: dict[float, Look] = {}
+
+    def first_looks(self) -> Iterator[Hope]:
+        region = self.model.region
+        for x in self.ray.points:
+            if region.space.feasible(x) and not np.array_equal(x, region.centre):
+                yield Hope(self.target, 0, float(region.local(x) @ self.ray.direction), x)
+
+    def record(self, hope: Hope, value: Value) -> None:
+        """Put the run in its place, unless it is a refit that has overshot a large gain.
+
+        That shows only that the Jacobian does not hold there, so the promise of the gain stands.
+        """
+        z, last = self.model.region.local(hope.x), self.looks.get(hope.place)
+        overshot = last and last.f < value.f and _is_far_lower(self.model, last.refit.f)
+        if not overshot and (refit := self.model.step(z, value)):
+            closing = bool(last) and value.f - refit.f < VALLEYS.closing * hope.fall
+            self.looks[hope.place] = Look(z, value.f, refit, closing)
+
+    def is_worth_more_rounds(self, hope: Hope) -> bool:
+        look = self.looks.get(hope.place)
+        return bool(look and look.closing) or _is_far_lower(self.model, hope.f)
+
+    def hopes(self) -> Iterator[Hope]:
+        """Yield the refits that promise a gain, and such points between and beyond the looks."""
+        for place, look in sorted(self.looks.items()):
+            if place and look.refit.f < self.target:
+                x = self.model.region.point(look.refit.end)
+                yield Hope(look.refit.f, look.f - look.refit.f, place, x)
+        for side in -1, 1:
+            if places := sorted((at for at in self.looks if side * at > 0), key=abs):
+                yield from self._between(places)
+                if self.looks[places[0]].refit.f < self.target:
+                    yield from self._scaled(places[0], VALLEYS.nearer)
+                if self.looks[places[-1]].refit.f >= self.target:
+                    yield from self._scaled(places[-1], VALLEYS.further)
+
+    def _scaled(self, place: float, factor: float) -> Iterator[Hope]:
+        """Yield the point at a multiple of a look's place, if the valley is a parabola."""
+        (z, f, refit, _), centre = self.looks[place], self.centre
+        lower = self.model.loss.total(
+            centre.residuals + factor * (refit.residuals - centre.residuals)
+        )
+        if lower < self.target:
+            end = centre.end + factor * z + factor**2 * (refit.end - z - centre.end)
+            fall = factor**4 * (f - refit.f)
+            yield Hope(lower, fall, factor * place, self.model.region.point(end))
+
+    def _between(self, places: list[float]) -> Iterator[Hope]:
+        """Yield the dips between neighbours, among the centre and the looks on one side."""
+        model = self.model
+        looks = self.looks | {0.0: Look(model.zero, model.centre.f, self.centre)}
+        for near, far in pairwise([0.0, *places]):
+            one, other = looks[near].refit, looks[far].refit
+            change = other.residuals - one.residuals
+            best = float(-(one.residuals @ change) / (change @ change + 1e-300))
+            if (
+                0 < best < 1
+                and (f := model.loss.total(one.residuals + best * change)) < self.target
+            ):
+                # An effect that sets in suddenly has its dip further on than a line puts it.
+                # The others are tried both at the dip's own refit, and as much further on.
+                further, fall = max(best**0.5, 0.5), max(looks[near].f, looks[far].f) - f
+                for share, of_others in (best, best), (further, further), (further, best):
+                    refitted = one.end + of_others * (other.end - one.end)
+                    end = refitted + (share - of_others) * (far - near) * self.ray.direction
+                    yield Hope(f, fall, near + share * (far - near), model.region.point(end))
 
 
 def look_far(
     model: LinearModel, rays: list[Ray], centre: GaussNewtonStep, probes: Probes
 ) -> Step[float | None]:
     """Return the least rise in f at any look, or None if a run was lower by what its ray needs."""
-    region, f = model.region, min(model.centre.f, probes.value.f)
-    looks = [{0.0: Look(model.zero, model.centre.f, centre)} for _ in rays]
-    hopes = [
-        Hope(f, 0, at, float(region.local(x) @ ray.direction), x)
-        for at, ray in enumerate(rays)
-        for x in ray.points
-        if region.space.feasible(x) and not np.array_equal(x, region.centre)
-    ]
+    f = min(model.centre.f, probes.value.f)
+    valleys = [Valley(model, ray, centre, f - ray.needed) for ray in rays]
+    hopes = [(valley, hope) for valley in valleys for hope in valley.first_looks()]
     for count in range(VALLEYS.most_rounds):
         if count >= VALLEYS.rounds:
-            hopes = [hope for hope in hopes if _is_far_lower(model, hope.f)]
-        values = yield from probes.ask([hope.x for hope in hopes])
+            hopes = [(valley, hope) for valley, hope in hopes if valley.is_worth_more_rounds(hope)]
+        values = yield from probes.ask([hope.x for _, hope in hopes])
         with one_thread():
-            for hope, value in zip(hopes, values, strict=True):
-                if value.usable and value.f < f - rays[hope.ray].needed:
+            for (valley, hope), value in zip(hopes, values, strict=True):
+                if value.usable and value.f < valley.target:
                     return None
-                _record(model, looks[hope.ray], hope, value)
-            found = (
-                hope
-                for at, each in enumerate(looks)
-                for hope in _hopes(model, at, rays[at].direction, each, f - rays[at].needed)
-            )
-            hopes = _best([hope for hope in found if hope.x.tobytes() not in probes.seen], f)
-    refits = (look.refit for each in looks for place, look in each.items() if place)
-    return min((refit.f - f for refit in refits), default=np.inf)
+                valley.record(hope, value)
+            hopes = _best_hopes(valleys, probes, f)
+    looks = (look for valley in valleys for place, look in valley.looks.items() if place)
+    return min((look.refit.f - f for look in looks), default=np.inf)
 
 
-def _record(model: LinearModel, looks: dict[float, Look], hope: Hope, value: Value) -> None:
-    """Put the run in its place on the ray, unless it is a refit that has overshot a large gain.
-
-    That shows only that the Jacobian does not hold there, so the promise of the gain stands.
-    """
-    z, last = model.region.local(hope.x), looks.get(hope.place)
-    overshot = last and last.f < value.f and _is_far_lower(model, last.refit.f)
-    if not overshot and (refit := model.step(z, value)):
-        looks[hope.place] = Look(z, value.f, refit)
-
-
-def _best(hopes: list[Hope], f: float) -> list[Hope]:
-    """Choose in turn the lowest hopes and the surest, whose fall is least beside their gain.
+def _best_hopes(valleys: list[Valley], probes: Probes, f: float) -> list[tuple[Valley, Hope]]:
+    """Choose in turn the lowest new hopes and the surest, whose fall is least beside their gain.
 
     The lowest may lead off a plateau. But they come from far away, and most of them are false.
     """
-    lowest = sorted(hopes, key=lambda hope: hope.f)
-    surest = sorted(hopes, key=lambda hope: hope.fall / (f - hope.f))
-    in_turn = {id(hope): hope for pair in zip(lowest, surest, strict=True) for hope in pair}
-    return list(in_turn.values())[: VALLEYS.hopes]
+    found = ((valley, hope) for valley in valleys for hope in valley.hopes())
+    new = [(valley, hope) for valley, hope in found if hope.x.tobytes() not in probes.seen]
+    lowest = np.argsort([hope.f for _, hope in new], kind="stable")
+    surest = np.argsort([hope.fall / (f - hope.f) for _, hope in new], kind="stable")
+    in_turn = dict.fromkeys(np.column_stack([lowest, surest]).flat)
+    return [new[at] for at in in_turn][: VALLEYS.hopes]
 
 
 def _is_far_lower(model: LinearModel, f: float) -> bool:
@@ -99,31 +158,3 @@ def _is_far_lower(model: LinearModel, f: float) -> bool:
     """
     centre = model.centre.f
     return (centre - f) * centre > VALLEYS.deviations**2 * model.variance * f
-
-
-def _hopes(
-    model: LinearModel, ray: int, direction: Vector, looks: dict[float, Look], target: float
-) -> Iterator[Hope]:
-    """Yield the refitted looks that promise to beat `target`, and such points between looks."""
-    region, places = model.region, sorted(looks)
-    for place in places:
-        _, f, refit = looks[place]
-        if place and refit.f < target:
-            yield Hope(refit.f, f - refit.f, ray, place, region.point(refit.end))
-    for near, far in (sorted(pair, key=abs) for pair in pairwise(places)):
-        one, other = looks[near].refit, looks[far].refit
-        change, higher = other.residuals - one.residuals, max(looks[near].f, looks[far].f)
-        best = float(-(one.residuals @ change) / (change @ change + 1e-300))
-        if not near and best >= 1 and (f := model.loss.total(one.residuals + change / 2)) < target:
-            # The valley still falls at its first look. Half as far, it bends a quarter as much.
-            z = looks[far].z
-            x = region.point(one.end + z / 2 + (other.end - z - one.end) / 4)
-            yield Hope(f, (higher - f) / 4**2, ray, far / 2, x)
-        if 0 < best < 1 and (f := model.loss.total(one.residuals + best * change)) < target:
-            # An effect that sets in suddenly has its dip further on than a straight line puts it.
-            # The other variables are tried both at the dip's own refit, and as much further on.
-            further = max(best**0.5, 0.5)
-            for share, of_others in (best, best), (further, further), (further, best):
-                refitted = one.end + of_others * (other.end - one.end)
-                x = region.point(refitted + (share - of_others) * (far - near) * direction)
-                yield Hope(f, higher - f, ray, near + share * (far - near), x)
