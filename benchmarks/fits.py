@@ -86,7 +86,7 @@ def calibrate(every: int) -> None:
         after.append(meter.rounds - min(meter.reached, meter.rounds))
     print(f"  {converged} converged at the minimum, in {mean(ended):.1f} rounds to the end.")
     print(f"  That is {np.mean(after):.1f} rounds after reaching it, on average.")
-    print(f"  The check takes {np.mean(checking):.2f} of them.")
+    print(f"  A job's checks take {np.mean(checking):.2f} rounds in all.")
 
 
 def planning(every: int) -> None:

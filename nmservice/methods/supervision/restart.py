@@ -1,4 +1,4 @@
-"""The `restart` option, and the restarts of the papers."""
+"""The `restart` option: how each kind of restart begins, and whether it has come back."""
 
 import math
 from dataclasses import replace
@@ -9,15 +9,17 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from nmservice.methods.base import State, Step
+from nmservice.methods.base import FAILED, Method, State, Step
 from nmservice.methods.feasible import nearest
 from nmservice.methods.options import StopOptions
 from nmservice.methods.scales import default_steps
 from nmservice.methods.simplex.first import SimplexOptions, build, fit, oriented
+from nmservice.methods.simplex.vertices import around, ranked, replace_worst
+from nmservice.methods.supervision import cuts
 from nmservice.methods.supervision.check.state import CheckState, Verdict
 from nmservice.methods.supervision.cuts import Cuts
 from nmservice.methods.supervision.rules import Kelley
-from nmservice.methods.supervision.state import Stage
+from nmservice.methods.supervision.state import Stage, Supervised
 from nmservice.methods.supervision.tolerance import Scale, Tolerance
 from nmservice.methods.supervision.tuning import CUTTING, NOISE, RESTARTS
 from nmservice.numerics.arrays import Matrix, Vector
@@ -92,6 +94,48 @@ class RestartOptions(Model):
             return oriented(state)
         space = replace(state.space, start=state.vertices[0], seed=state.space.seed + restarts)
         return build(self.simplex, space)
+
+
+def begin_turned(state: Supervised) -> Step[State]:
+    """Begin a search at the best point, in new directions.
+
+    In a corner of the region that works they may all fail. Then one leads back toward the start.
+    """
+    scale = state.stage.scale
+    inner = yield from around(state, turned_simplex(state, scale), "restart")
+    x, size = inner.vertices[0], scale.of_x(inner.vertices[0])
+    back = scale.vertices[0] - x
+    if inner.values[1] != FAILED or not back.any():
+        return inner
+    share = np.linalg.norm((inner.vertices[1] - x) / size) / np.linalg.norm(back / size)
+    inward = x + min(float(share), 0.5) * back
+    (value,) = yield [inward]
+    return replace_worst(inner, inward, value, "restart")
+
+
+def begin_displaced(state: Supervised) -> Step[tuple[State, Stage]]:
+    """Begin a search to one side of the best point."""
+    stage, x = state.stage, state.vertices[0]
+    vertices = displaced_simplex(state, stage.scale, state.check)
+    inner = ranked(state.space, vertices, (yield vertices), "restart")
+    if stage.cutting and state.check:
+        precision = cutting_precision(state.check, stage.scale)
+        rise = abs(inner.values[0].f - state.values[0].f) if inner.values[0].usable else 0
+        inner = cuts.begin(inner, stage.scale.of_x(x), precision, max(rise / 2, 1e3 * precision))
+    space = replace(state.space, start=x)
+    return inner, replace(
+        stage, space=space, vertices=state.vertices, values=state.values, by_check=True
+    )
+
+
+def begin_aside(state: Supervised, method: Method[Any]) -> Step[tuple[State, Stage]]:
+    """Begin the job's own method to one side of the best point, with none of the earlier runs."""
+    space = replace(state.space, start=state.vertices[0], seed=state.space.seed + 1)
+    aside = displaced_simplex(state, state.stage.scale, state.check)[0]
+    inner = yield from method.start(replace(space, start=aside, earlier=lambda _: []))
+    return inner, replace(
+        state.stage, space=space, vertices=state.vertices, values=state.values, by_check=False
+    )
 
 
 def turned_simplex(state: State, scale: Scale, share: float | None = None) -> Matrix:

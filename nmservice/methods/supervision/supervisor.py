@@ -30,7 +30,7 @@ from nmservice.methods.cache import Pace
 from nmservice.methods.options import StopOptions
 from nmservice.methods.simplex.first import SimplexMethod, SimplexOptions
 from nmservice.methods.simplex.nelder_mead import Moves, NelderMead
-from nmservice.methods.simplex.vertices import around, ranked, replace_worst
+from nmservice.methods.simplex.vertices import around
 from nmservice.methods.supervision import cuts
 from nmservice.methods.supervision.check.answer import with_answer
 from nmservice.methods.supervision.check.design.verifier import check_design, is_design
@@ -49,9 +49,9 @@ from nmservice.methods.supervision.endings import NEAR, SLOW, SMALL, STALLED
 from nmservice.methods.supervision.held import holding, wakes
 from nmservice.methods.supervision.restart import (
     RestartOptions,
-    cutting_precision,
-    displaced_simplex,
-    turned_simplex,
+    begin_aside,
+    begin_displaced,
+    begin_turned,
 )
 from nmservice.methods.supervision.rules import Course
 from nmservice.methods.supervision.state import Action, Stage, Supervised, moving
@@ -330,13 +330,13 @@ class Supervisor:
         stage = replace(state.stage, by_check=False) if own else state.stage
         method = self._mover(stage)
         if state.then == Action.RESTART_TURNED and stage.displaced:
-            inner, stage = yield from _displace(state)
+            inner, stage = yield from begin_displaced(state)
         elif state.then == Action.RESTART_ASIDE:
-            inner, stage = yield from _start_aside(state, self.method)
+            inner, stage = yield from begin_aside(state, self.method)
         else:
             if state.then == Action.RESTART_TURNED:
                 stage = replace(stage, by_check=True)
-                inner = yield from _turn(state)
+                inner = yield from begin_turned(state)
             elif isinstance(method, SimplexMethod):
                 vertices = self.restart.vertices(state, state.restarts + 1)
                 inner = method.begin((yield from around(state, vertices, "restart")))
@@ -352,48 +352,6 @@ class Supervisor:
             )
         state = replace(state, restarts=state.restarts + 1)
         return moving(state, inner, stage, "restart", (0,) * len(self.rules))
-
-
-def _turn(state: Supervised) -> Step[State]:
-    """Begin a search at the best point, in new directions.
-
-    In a corner of the region that works they may all fail. Then one leads back toward the start.
-    """
-    scale = state.stage.scale
-    inner = yield from around(state, turned_simplex(state, scale), "restart")
-    x, size = inner.vertices[0], scale.of_x(inner.vertices[0])
-    back = scale.vertices[0] - x
-    if inner.values[1] != FAILED or not back.any():
-        return inner
-    share = np.linalg.norm((inner.vertices[1] - x) / size) / np.linalg.norm(back / size)
-    inward = x + min(float(share), 0.5) * back
-    (value,) = yield [inward]
-    return replace_worst(inner, inward, value, "restart")
-
-
-def _displace(state: Supervised) -> Step[tuple[State, Stage]]:
-    """Begin a search to one side of the best point."""
-    stage, x = state.stage, state.vertices[0]
-    vertices = displaced_simplex(state, stage.scale, state.check)
-    inner = ranked(state.space, vertices, (yield vertices), "restart")
-    if stage.cutting and state.check:
-        precision = cutting_precision(state.check, stage.scale)
-        rise = abs(inner.values[0].f - state.values[0].f) if inner.values[0].usable else 0
-        inner = cuts.begin(inner, stage.scale.of_x(x), precision, max(rise / 2, 1e3 * precision))
-    space = replace(state.space, start=x)
-    return inner, replace(
-        stage, space=space, vertices=state.vertices, values=state.values, by_check=True
-    )
-
-
-def _start_aside(state: Supervised, method: Method[Any]) -> Step[tuple[State, Stage]]:
-    """Begin the job's own method to one side of the best point, with none of the earlier runs."""
-    space = replace(state.space, start=state.vertices[0], seed=state.space.seed + 1)
-    aside = displaced_simplex(state, state.stage.scale, state.check)[0]
-    inner = yield from method.start(replace(space, start=aside, earlier=lambda _: []))
-    return inner, replace(
-        state.stage, space=space, vertices=state.vertices, values=state.values, by_check=False
-    )
 
 
 def _spread(state: State) -> float:

@@ -51,8 +51,10 @@ async def attend(
     result = None
     try:
         result = await watch(next_sign)
-        if not isinstance(result, Outcome) and not result[1]:
-            _retire(function)
+        if not isinstance(result, Outcome):
+            _, began = result
+            if not began:
+                _retire(function)
         return result
     finally:
         if not isinstance(result, Outcome):
