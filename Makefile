@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 SIDE_BY_SIDE := --numprocesses 2 --dist loadgroup
-BENCHMARKS ?= fits error_bars profiles auto endings minima designs starts noise late \
+BENCHMARKS ?= fits cases error_bars profiles auto endings minima designs starts noise late \
 	changes edits rounds lookahead clock overhead minimize tables scaling slots stalls polling dashboard
 
 .PHONY: install demo test test-slow lint coverage check-install bench bench-quick constraints
